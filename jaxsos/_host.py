@@ -7,7 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,3 +62,25 @@ def host_results(function: host, points: Any, args: tuple[Any, ...]) -> Any:
         # Not `map`, which would take a StopIteration from the function for the end of the points.
         return (function.fun(row, *args) for row in rows)
     return function.executor.map(function.fun, rows, *map(itertools.repeat, args))
+
+
+def call_on_host(function: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arguments: Any) -> Array:
+    """`jax.pure_callback` on NumPy arrays, which travel as bytes.
+
+    The callback may run in a thread that a scoped `enable_x64` does not reach, where JAX would cut them to
+    32 bits.
+    """
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    kinds = [(leaf.dtype, leaf.shape) for leaf in leaves]
+
+    def on_bytes(*raw: Array) -> np.ndarray:
+        arrays = (
+            np.array(a).view(dtype).reshape(shape) for a, (dtype, shape) in zip(raw, kinds, strict=True)
+        )
+        return function(*structure.unflatten(arrays)).ravel().view(np.uint8)
+
+    shape = jax.ShapeDtypeStruct((result.size * result.dtype.itemsize,), np.uint8)
+    raw = jax.pure_callback(
+        on_bytes, shape, *(a.ravel().view(np.uint8) for a in leaves), vmap_method="sequential"
+    )
+    return raw.view(result.dtype).reshape(result.shape)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsos._fast_trig import with_fast_trig
 from jaxsos._functions import Functions
-from jaxsos._host import host, host_results
+from jaxsos._host import call_on_host, host, host_results
 from jaxsos._problem import noisy
 from jaxsos._random import Stream
 
@@ -119,14 +119,13 @@ class Task:
 
 
 def _host_column(task: Task, term: int, points: Array, count: Array) -> Array:
-    def callback(task: Task, points: Array, count: Array) -> np.ndarray:
+    def callback(task: Task, points: np.ndarray, count: np.ndarray) -> np.ndarray:
         values = np.zeros(len(points), task.dtype)
         if rows := int(count):
-            values[:rows] = list(jax.tree.map(np.asarray, task).host_values(term, np.asarray(points)[:rows]))
+            values[:rows] = list(task.host_values(term, points[:rows]))
         return values
 
-    shape = jax.ShapeDtypeStruct((len(points),), task.dtype)
-    return jax.pure_callback(callback, shape, task, points, count, vmap_method="sequential")
+    return call_on_host(callback, jax.ShapeDtypeStruct((len(points),), task.dtype), task, points, count)
 
 
 def as_vector(result: Any, dtype: np.dtype, xp: Any) -> Any:

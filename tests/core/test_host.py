@@ -131,3 +131,24 @@ def test_ask_tell_stays_in_float64_outside_the_block_that_made_it(tmp_path):
         points, result = resumed.ask(), resumed.result()
     np.testing.assert_array_equal(points, unbroken.ask())
     np.testing.assert_array_equal(result.fun, values.reshape(2, -1).min(1))
+
+
+def test_a_callback_stays_in_float64_under_a_scoped_setting():
+    seen = []
+
+    def objective(x, centre):
+        seen.append((x.dtype, centre.dtype))
+        return np.sum((x - centre) ** 2)
+
+    def search(centre):
+        options = {"args": (centre,), "key": 0, "method": "de", "max_evals": 200}
+        return jaxsos.step(jaxsos.init(jaxsos.host(objective), [(0, 1)] * 2, **options)).result()
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            result = jax.device_get(jax.vmap(search)(np.array([0.1, 0.7])))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert set(seen) == {(np.dtype(float), np.dtype(float))}
+    np.testing.assert_array_equal(result.fun, np.sum((result.x - [[0.1], [0.7]]) ** 2, axis=1))
