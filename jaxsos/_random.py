@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsos._branches import computed_once
+
 Shape = int | tuple[int, ...]
 
 _GOLDEN_64 = 0x9E3779B97F4A7C15
@@ -77,12 +79,10 @@ class Stream:
         if size < _FLAT_DRAW:
             unit = self._unit(shape)
         else:
-            # The branch, always taken, keeps the hashing in a flat loop that fills the vector registers.
-            always = (self._seed | 1).ravel()[0] != 0
+            # The branch keeps the hashing in a flat loop that fills the vector registers.
             ahead, self._position = copy.copy(self), self._position + size
-            unit = lax.cond(
-                always, lambda: copy.copy(ahead)._unit(size), lambda: jnp.zeros(size, self.dtype)
-            ).reshape(shape)
+            positive = (self._seed | 1).ravel()[0]
+            unit = computed_once(lambda: copy.copy(ahead)._unit(size), positive).reshape(shape)
         # This form cannot overflow, however wide the interval.
         return unit if low is None else low * (1 - unit) + high * unit
 

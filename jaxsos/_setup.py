@@ -89,7 +89,7 @@ def make_job(
     )
     check_fits(task, method, runs)
     method = jax.tree.map(lambda option: _scalar(f"an option of {method.name}", option, dtype), method)
-    return Job(task, method, _as_key(key), runs)
+    return Job(task, method, _threefry(_as_key(key)), runs)
 
 
 def check(problem: Any, **options: Any) -> None:
@@ -119,11 +119,11 @@ def _as_key(key: Any) -> Array:
     if isinstance(key, Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.ndim == 0:
-                return _threefry(key)  # type: ignore[arg-type]
+                return key  # type: ignore[arg-type]
         elif key.ndim == 0 and key.dtype.kind in "iu":
-            return _threefry(jax.random.key(key))  # type: ignore[arg-type]
+            return jax.random.key(key)  # type: ignore[arg-type]
         elif key.ndim == 1 and key.dtype == np.uint32:
-            return _threefry(jax.random.wrap_key_data(jnp.asarray(key)))
+            return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError("key must be one int or one JAX key; for many seeds, pass runs=N")
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsos._algorithms._branches import largest_of_all_runs
+from jaxsos._branches import largest_of_all_runs
 from jaxsos._ordering import Order, Population, Scores
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsos._algorithms._blocks import emptied_from, padded, read_block, write_block
-from jaxsos._algorithms._branches import computed_once
 from jaxsos._algorithms._seasons import Season
 from jaxsos._algorithms._success_history import History, gains, moments, new_history, remember
+from jaxsos._branches import computed_once
 from jaxsos._method import Context
 from jaxsos._normal import quick_normal
 from jaxsos._operators import halfway_back

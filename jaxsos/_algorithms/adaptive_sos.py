@@ -8,12 +8,12 @@ from jax import Array, lax
 
 from jaxsos._algorithms import _commensalism, _gaussian, _mutualism, _parasitism, _seasons
 from jaxsos._algorithms._blocks import write_block
-from jaxsos._algorithms._branches import when
 from jaxsos._algorithms._commensalism import Cloud
 from jaxsos._algorithms._gaussian import Samples
 from jaxsos._algorithms._mutualism import Census, Community
 from jaxsos._algorithms._parasitism import Infection
 from jaxsos._algorithms._seasons import MUTUALISM, PARASITISM, ROAMING, SCOUTING, Season
+from jaxsos._branches import when
 from jaxsos._checks import check_choice
 from jaxsos._handlers import Handler
 from jaxsos._method import Context, Method, Phase, Proposal

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsos._algorithms._blocks import write_block
-from jaxsos._algorithms._branches import when
 from jaxsos._algorithms._gaussian import (
     LARGEST_FULL_DIM,
     Gaussian,
@@ -19,6 +18,7 @@ from jaxsos._algorithms._gaussian import (
     no_samples,
     rows_held,
 )
+from jaxsos._branches import when
 from jaxsos._checks import check_choice, check_range, whole_number
 from jaxsos._method import Context, Method, Phase, Proposal
 from jaxsos._ordering import Population, choose

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsos._algorithms._branches import computed_once
+from jaxsos._branches import computed_once
 from jaxsos._checks import whole_number
 from jaxsos._method import Context, Method, Phase, Proposal
 from jaxsos._operators import binomial_mask, redraw_outside

@@ -121,6 +121,17 @@ def test_the_accelerator_path_gives_the_same_runs_in_chunks_without_threads_or_t
     np.testing.assert_allclose(result.x, expected.x, rtol=1e-7)
 
 
+def test_a_cpu_chunk_shrinks_to_fit_and_keeps_its_bits(monkeypatch):
+    expected, problem = reference(), jaxsos.functions.get("shifted_rastrigin", 5)
+    job = _setup.make_job(problem, runs=51, **OPTIONS)
+    roomy = _dispatch.plan(job)[0]
+    monkeypatch.setattr(_memory, "device_bytes", lambda device: roomy.bytes // 2)
+    programs = _dispatch.plan(job)
+    assert programs[0].lanes < roomy.lanes
+    assert sum(program.bytes for program in programs) <= roomy.bytes // 2
+    np.testing.assert_array_equal(jaxsos.minimize(problem, runs=51, **OPTIONS).x, expected.x)
+
+
 def assert_ready_for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert not re.search("callback|infeed|outfeed|stablehlo.(send|recv)", text)

@@ -11,7 +11,7 @@ from support import count_compilations
 
 import jaxsos
 from jaxsos import Status, _dispatch
-from jaxsos._algorithms._branches import largest_of_all_runs, when
+from jaxsos._branches import largest_of_all_runs, when
 
 BOX = [(-5, 5)] * 3
 SOS = {"key": 0, "method": "sos", "max_evals": 4000}
