@@ -1,7 +1,7 @@
 """Vectorised float64 sine and cosine for users' objectives on the CPU.
 
-Before JAX 0.12, XLA calls libm once per element, which is most of the time of a search on Rastrigin. These
-agree with libm to two units in the last place, and hand back a batch that has a large argument.
+XLA's own take half or more of the time of a search on Rastrigin. These agree with libm to two units in the
+last place, and hand back a batch that has a large argument.
 """
 
 import math
@@ -23,6 +23,9 @@ _QUARTER_TURNS = {"sin": 0, "cos": 1}
 
 # Below this many elements a branch costs more than it saves.
 _SMALLEST_ARRAY = 16
+
+# The rewriting reads jaxprs, whose interface is not stable, so a JAX not yet tested keeps its own functions.
+_NEWEST_JAX = (0, 12)
 
 
 def _series(coefficients: list[float], square: Array) -> Array:
@@ -84,7 +87,7 @@ def _evaluate(closed: Any, *arguments: Any) -> list[Any]:
 
 def with_fast_trig(function: Callable[[], Array]) -> Array:
     """`function()`, with its sines and cosines replaced, except inside its own loops and branches."""
-    if jax.__version_info__ >= (0, 12):
+    if jax.__version_info__[:2] > _NEWEST_JAX:
         return function()
     closed = jax.make_jaxpr(function)()
     return _evaluate(closed)[0]
