@@ -77,7 +77,7 @@ def call_on_host(function: Callable[..., np.ndarray], result: jax.ShapeDtypeStru
         arrays = (
             np.array(a).view(dtype).reshape(shape) for a, (dtype, shape) in zip(raw, kinds, strict=True)
         )
-        return function(*structure.unflatten(arrays)).ravel().view(np.uint8)
+        return function(*jax.tree.unflatten(structure, arrays)).ravel().view(np.uint8)
 
     shape = jax.ShapeDtypeStruct((result.size * result.dtype.itemsize,), np.uint8)
     raw = jax.pure_callback(

@@ -119,7 +119,7 @@ def _as_key(key: Any) -> Array:
     if isinstance(key, Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.ndim == 0:
-                return key  # type: ignore[arg-type]
+                return key  # type: ignore[return-value]
         elif key.ndim == 0 and key.dtype.kind in "iu":
             return jax.random.key(key)  # type: ignore[arg-type]
         elif key.ndim == 1 and key.dtype == np.uint32:
