@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -6,10 +7,14 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
-# JAX 0.10's older code generator, which plain searches use anyway, compiles three times as fast. The docs'
-# examples run without this.
+# The workers already fill the cores, and JAX 0.10's older code generator, which plain searches use anyway,
+# compiles three times as fast. The docs' examples run without these flags.
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+# Tracing makes millions of objects that live on, which the collector would keep walking.
+gc.set_threshold(100_000)
 
 # The command line keeps compiled code in the user's cache folder; tests get their own.
 _cache = tempfile.TemporaryDirectory(prefix="jaxsos-tests-")

@@ -218,7 +218,7 @@ def test_constraints_integers_and_options_under_jit_and_vmap(method):
         ).best()  # fmt: skip
 
     methods = jax.tree.map(lambda option: jnp.array([option, option * 0.999]), method)
-    result = jax.jit(jax.vmap(search))(methods, jnp.array([1.0, 2.0]), jnp.array([2.0, 3.0]))
+    result = once(jax.vmap(search), methods, jnp.array([1.0, 2.0]), jnp.array([2.0, 3.0]))
     assert np.all(result.feasible & (result.x["x"].sum(1) <= 1) & (result.x["n"] == 2))
     np.testing.assert_allclose(result.fun, np.array([0.5, 4.5]) + 0.09, rtol=0.2)
 

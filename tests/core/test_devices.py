@@ -64,7 +64,8 @@ def test_two_processes_give_the_same_bits(tmp_path):
         assert_same_bits(tmp_path / f"{k}.npz", devices=1)
 
 
-def test_a_study_stops_cleanly_when_a_process_dies_and_resumes(tmp_path):
+def test_a_study_stops_cleanly_when_a_process_dies_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     (tmp_path / "study.toml").write_text(STUDY)
     command = [sys.executable, "-m", "jaxsos", "study", "study.toml", "--quiet", "--out"]
 
