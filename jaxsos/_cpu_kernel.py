@@ -5,7 +5,7 @@ time of the sequential schedule. The attribute and options here are XLA's own an
 are used only on those finished versions, for plain operations, and a refusal falls back to the usual way.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -54,17 +54,19 @@ def _fits(jaxpr: Any, allowed: frozenset[str]) -> bool:
     )
 
 
-def prepare(loop: Any, *arguments: Any, one_kernel: bool) -> Callable[[], Any]:
-    """Trace the jitted `loop` now, and return the function that compiles it.
+def prepare(forms: Sequence[Any], *arguments: Any, one_kernel: bool) -> Callable[[], Any]:
+    """Trace a loop now, and return the function that compiles it.
 
-    What is compiled returns a pair: `loop`'s result, and a value to ignore.
+    `forms` holds the jitted loop, and may hold its equal without a `scatter-min`. What is compiled returns a
+    pair: the loop's result, and a value to ignore.
     """
     allowed, options = _RECIPES.get(jax.__version_info__[:2], (frozenset(), {}))
-    usual = jax.jit(lambda *inputs: (loop(*inputs), None))
-    traced = usual.trace(*arguments)
-    if not (
-        one_kernel and _fits(traced.jaxpr, allowed) and all(leaf.size for leaf in jax.tree.leaves(arguments))
-    ):
+    traced = jax.jit(lambda *inputs: (forms[0](*inputs), None)).trace(*arguments)
+    one_kernel &= all(leaf.size for leaf in jax.tree.leaves(arguments))
+    if not (one_kernel and _fits(traced.jaxpr, allowed | {"scatter-min"})):
+        return traced.lower().compile
+    loop = next((form for form in forms if _fits(form.trace(*arguments).jaxpr, allowed)), None)
+    if loop is None:
         return traced.lower().compile
     from jax.experimental.xla_metadata import set_xla_metadata
 

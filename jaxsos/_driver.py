@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsos._handlers import as_handler
 from jaxsos._method import Context, Method, Proposal, population_of
-from jaxsos._ordering import Order, Population, Scores, choose, take, to_scores
+from jaxsos._ordering import Order, Population, ScatterFreeOrder, Scores, choose, take, to_scores
 from jaxsos._random import Stream, fold, seed_from
 from jaxsos._task import Task
 
@@ -94,7 +94,8 @@ def polish_stream(run: Run) -> Stream:
 
 
 def _context(task: Task, run: Run, turn: Array | int) -> Context:
-    order = Order() if run.epsilon is None else Order(run.epsilon)
+    kind = ScatterFreeOrder if task.scatter_free else Order
+    order = kind() if run.epsilon is None else kind(run.epsilon)
     return Context(
         *task.search_box(), order, run.best, run.nfev, task.search_evals, run.generation, jnp.int32(turn)
     )

@@ -13,6 +13,9 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+# Work that grows as the square of the population pays only up to here.
+_MOST_ROWS_SWEPT = 128
+
 
 class Scores(NamedTuple):
     """Lower is better in both. Without constraints `violation` is None, and costs nothing."""
@@ -132,22 +135,44 @@ class Order(NamedTuple):
 
     def challenge(self, population: Population, targets: Array, trial: Population) -> Population:
         """Let each trial point replace row `targets[k]` if strictly better. Of several, the best wins."""
-        size, count = len(population.x), len(targets)
+        count = len(targets)
         if count <= 2:
             for k in range(count):
                 row = self.select(take(population, targets[k]), take(trial, k))
                 population = put(population, targets[k], row)
             return population
+        winner = self._winners(len(population.x), targets, self.keys(trial.scores))
+        rival = take(trial, jnp.minimum(winner, count - 1))
+        return choose((winner < count) & self.better(rival.scores, population.scores), rival, population)
+
+    def _winners(self, size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
+        """For each of `size` rows, the best entrant that targets it, or `len(targets)` if there is none."""
         # A minimum does not depend on the order of the writes, so these scatters cannot race.
+        count = len(targets)
         leading = jnp.ones(count, bool)
-        for key in self.keys(trial.scores):
+        for key in keys:
             key = jnp.where(leading, key, jnp.inf)
             least = jnp.full(size, jnp.inf, key.dtype).at[targets].min(key, mode="promise_in_bounds")
             leading &= key == take(least, targets)
         entrant = jnp.where(leading, lax.iota("int32", count), count)
-        winner = jnp.full(size, count, "int32").at[targets].min(entrant, mode="promise_in_bounds")
-        rival = take(trial, jnp.minimum(winner, count - 1))
-        return choose((winner < count) & self.better(rival.scores, population.scores), rival, population)
+        return jnp.full(size, count, "int32").at[targets].min(entrant, mode="promise_in_bounds")
+
+
+class ScatterFreeOrder(Order):
+    """The same order, for a CPU kernel that cannot hold a scatter. Each entrant is held against every row."""
+
+    def _winners(self, size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
+        if size > _MOST_ROWS_SWEPT:
+            return super()._winners(size, targets, keys)
+
+        def enter(leaders: Any, entrant: Any) -> tuple[Any, None]:
+            target, ranks = entrant
+            leads = (lax.iota("int32", size) == target) & _precedes(ranks, leaders)
+            return choose(leads, ranks, leaders), None
+
+        count = len(targets)
+        nobody = (*(jnp.full(size, jnp.inf, key.dtype) for key in keys), jnp.full(size, count, "int32"))
+        return lax.scan(enter, nobody, (targets, (*keys, lax.iota("int32", count))))[0][-1]
 
 
 def put(tree: T, index: Array, row: T) -> T:

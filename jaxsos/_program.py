@@ -52,7 +52,9 @@ def is_accelerator(device: Any) -> bool:
     return bool(device.platform != "cpu")
 
 
-def stages(polish: Polish | None, lanes: int, together: bool) -> tuple[Callable[..., Any], ...]:
+def stages(
+    polish: Polish | None, lanes: int, together: bool, scatter_free: bool = False
+) -> tuple[Callable[..., Any], ...]:
     """Each stage takes (task, method, chunk as an array, key or runs).
 
     The runs of a chunk go `together` in one `vmap`, or one after another, which a CPU's cache prefers.
@@ -74,7 +76,8 @@ def stages(polish: Polish | None, lanes: int, together: bool) -> tuple[Callable[
 
     def advance(task: Task, method: Method, numbers: Array, runs: _driver.Run) -> tuple[_driver.Run, Array]:
         """Also how many evaluations lie behind each run, counting all of them once it is done."""
-        chunk, task = Chunk(*numbers), dataclasses.replace(task, fast_trig=not together)
+        chunk = Chunk(*numbers)
+        task = dataclasses.replace(task, fast_trig=not together, scatter_free=scatter_free)
         runs = each(lambda run: _driver.advance(task, method, run, chunk.until), runs, chunk.count)
         return runs, jnp.where(_driver.is_done(task, runs), task.max_evals, runs.nfev)
 
@@ -100,6 +103,7 @@ def with_caller_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]
 def _compile(job: Job, polish: Polish | None, device: Any, lanes: int) -> Program:
     together = is_accelerator(device)
     start, advance, end = map(jax.jit, stages(polish, lanes, together))
+    scatter_free = jax.jit(stages(polish, lanes, together, scatter_free=True)[1])
     task, method, numbers, key = jax.device_put((job.task, job.method, np.zeros(3, "int32"), job.key), device)
     shapes = jax.eval_shape(start, task, method, numbers, key)
     runs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=numbers.sharding), shapes)
@@ -107,8 +111,8 @@ def _compile(job: Job, polish: Polish | None, device: Any, lanes: int) -> Progra
     # XLA compiles one stage while Python traces the next.
     with ThreadPoolExecutor(3) as pool:
         pending = [
-            pool.submit(compile_now, prepare(stage, task, method, numbers, last, one_kernel=not together))
-            for stage, last in ((start, key), (advance, runs), (end, runs))
+            pool.submit(compile_now, prepare(forms, task, method, numbers, last, one_kernel=not together))
+            for forms, last in (([start], key), ([advance, scatter_free], runs), ([end], runs))
         ]
         compiled = [stage.result() for stage in pending]
     used = [stage.memory_analysis() for stage in compiled]

@@ -49,6 +49,7 @@ class Task:
     stop_at_target: bool = field(metadata={"static": True})
     constrained: bool = field(metadata={"static": True})
     fast_trig: bool = field(default=False, metadata={"static": True})
+    scatter_free: bool = field(default=False, metadata={"static": True})
 
     @property
     def dtype(self) -> np.dtype:

@@ -161,3 +161,11 @@ def test_every_problem_lowers_for_cuda(suite):
     for problem in map(jaxsos.functions.get, names):
         for function in filter(None, (problem.fun, problem.ineq, problem.eq)):
             assert_ready_for_cuda(jax.vmap(function), np.zeros((2, problem.dim), "float32"))
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA then makes the one kernel itself")
+def test_batched_sos_is_one_cpu_kernel():
+    job = _setup.make_job(jaxsos.functions.get("shifted_rastrigin", 5), runs=51, **OPTIONS)
+    entry = _dispatch.plan(job)[0].advance.as_text().split("\nENTRY")[1]
+    assert "xla_cpu_small_call" in entry
+    assert " while(" not in entry

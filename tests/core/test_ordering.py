@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsos
-from jaxsos._ordering import Order, Population, Scores, from_scores, to_scores
+from jaxsos._ordering import Order, Population, ScatterFreeOrder, Scores, from_scores, to_scores
 
 
 def sort_key(scores, k, epsilon):
@@ -16,8 +16,11 @@ def tied_scores(rng, size):
     return Scores(rng.choice([-1.0, 0.0, 2.0, np.inf], size), rng.choice([0.0, 0.5, 1.0, 3.0], size))
 
 
-@pytest.mark.parametrize("size", [1, 2, 40, 300])
-def test_ranking_and_challenges_match_plain_python(size):
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [*((Order, size) for size in (1, 2, 40, 300)), (ScatterFreeOrder, 3), (ScatterFreeOrder, 40)],
+)
+def test_ranking_and_challenges_match_plain_python(kind, size):
     @jax.jit
     def compute(order, population, targets, trial):
         return (
@@ -34,7 +37,7 @@ def test_ranking_and_challenges_match_plain_python(size):
             rng.integers(7, size=size, dtype="int32"),
         )
         population, trial = Population(-np.ones((7, 1)), old), Population(np.arange(size)[:, None] * 1.0, new)
-        ranking, best, holders = compute(Order(epsilon), population, targets, trial)
+        ranking, best, holders = compute(kind(epsilon), population, targets, trial)
         expected = sorted(range(size), key=lambda k: sort_key(new, k, epsilon))
         assert (ranking.tolist(), best) == (expected, expected[0])
         places = [(sort_key(old, row, epsilon), -1) for row in range(7)]
