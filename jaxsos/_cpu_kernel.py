@@ -28,6 +28,7 @@ _PLAIN = frozenset(
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
+_SCATTERS = frozenset({"scatter", "scatter-min"})
 # The widest vectors that the CPU has, no kernel library, and fewer copies of arrays updated in place.
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -38,7 +39,7 @@ _OPTIONS = {
 # JAX version → the operations that one kernel can hold, and the options that it needs.
 _RECIPES: dict[tuple[int, ...], tuple[frozenset[str], dict[str, Any]]] = {
     (0, 10): (
-        _PLAIN | {"scatter", "scatter-add", "scatter-min"},
+        _PLAIN | _SCATTERS | {"scatter-add"},
         _OPTIONS | {"xla_cpu_use_fusion_emitters": False},
     ),
     (0, 11): (_PLAIN, _OPTIONS),
@@ -57,13 +58,13 @@ def _fits(jaxpr: Any, allowed: frozenset[str]) -> bool:
 def prepare(forms: Sequence[Any], *arguments: Any, one_kernel: bool) -> Callable[[], Any]:
     """Trace a loop now, and return the function that compiles it.
 
-    `forms` holds the jitted loop, and may hold its equal without a `scatter-min`. What is compiled returns a
+    `forms` holds the jitted loop, and may hold its equal without `_SCATTERS`. What is compiled returns a
     pair: the loop's result, and a value to ignore.
     """
     allowed, options = _RECIPES.get(jax.__version_info__[:2], (frozenset(), {}))
     traced = jax.jit(lambda *inputs: (forms[0](*inputs), None)).trace(*arguments)
     one_kernel &= all(leaf.size for leaf in jax.tree.leaves(arguments))
-    if not (one_kernel and _fits(traced.jaxpr, allowed | {"scatter-min"})):
+    if not (one_kernel and _fits(traced.jaxpr, allowed | _SCATTERS)):
         return traced.lower().compile
     loop = next((form for form in forms if _fits(form.trace(*arguments).jaxpr, allowed)), None)
     if loop is None:

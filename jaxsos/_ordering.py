@@ -105,16 +105,15 @@ class Order(NamedTuple):
 
     def best(self, scores: Scores) -> Array:
         """The index of the best."""
-        keys = self.keys(scores)
         size = len(scores.fitness)
         if size == 1:
             return jnp.zeros((), "int32")
-
-        def earlier(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-            return choose(_precedes(a, b), a, b)
-
-        neutral = (*(np.array(np.inf, key.dtype) for key in keys), np.int32(size))
-        return lax.reduce((*keys, lax.iota("int32", size)), neutral, earlier, (0,))[-1]
+        # Plain minima are faster than an argmin, each step of which waits for the last.
+        leading = jnp.ones(size, bool)
+        for key in self.keys(scores):
+            key = jnp.where(leading, key, jnp.inf)
+            leading &= key == key.min()
+        return jnp.where(leading, lax.iota("int32", size), size - 1).min()
 
     def ranking(self, scores: Scores) -> Array:
         """Indices from best to worst."""
@@ -126,7 +125,7 @@ class Order(NamedTuple):
         # Counting pairwise wins vectorises; XLA's sort calls its comparison once per pair.
         columns = (*keys, index)
         wins = _precedes(tuple(c[:, None] for c in columns), tuple(c[None, :] for c in columns))
-        return jnp.zeros_like(index).at[jnp.sum(wins, 0, dtype="int32")].set(index, unique_indices=True)
+        return self._inverse(jnp.sum(wins, 0, dtype="int32"))
 
     def select(self, old: Population, new: Population, *, strict: bool = True) -> Population:
         """Row by row, the better of the two. A tie keeps `old` when `strict`."""
@@ -145,6 +144,10 @@ class Order(NamedTuple):
         rival = take(trial, jnp.minimum(winner, count - 1))
         return choose((winner < count) & self.better(rival.scores, population.scores), rival, population)
 
+    def _inverse(self, permutation: Array) -> Array:
+        index = lax.iota("int32", len(permutation))
+        return jnp.zeros_like(index).at[permutation].set(index, unique_indices=True)
+
     def _winners(self, size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
         """For each of `size` rows, the best entrant that targets it, or `len(targets)` if there is none."""
         # A minimum does not depend on the order of the writes, so these scatters cannot race.
@@ -159,7 +162,11 @@ class Order(NamedTuple):
 
 
 class ScatterFreeOrder(Order):
-    """The same order, for a CPU kernel that cannot hold a scatter. Each entrant is held against every row."""
+    """The same order, for a CPU kernel that cannot hold a scatter: it looks at every row instead."""
+
+    def _inverse(self, permutation: Array) -> Array:
+        index = lax.iota("int32", len(permutation))
+        return jnp.where(permutation[:, None] == index, index[:, None], 0).sum(0, dtype="int32")
 
     def _winners(self, size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
         if size > _MOST_ROWS_SWEPT:

@@ -9,7 +9,7 @@ from jaxsos._algorithms.sos import Symbiosis
 from jaxsos._handlers import Handler
 from jaxsos._method import Context, Proposal
 from jaxsos._operators import halfway_back
-from jaxsos._ordering import Order, Population, Scores, choose, is_number, join, take, tame
+from jaxsos._ordering import Population, Scores, choose, is_number, join, take, tame
 from jaxsos._random import Stream
 from jaxsos._registry import register
 
@@ -62,7 +62,8 @@ class eps_sos(Symbiosis):
         changed = context.order.better(state.population.scores, state.parents.scores)
         merged = join(state.parents, state.population)
         present = jnp.concatenate([jnp.ones_like(changed), changed])
-        survivors = take(merged, Order().ranking(merit(merged.scores, present))[: self._size])
+        strict = context.order._replace(epsilon=0.0)
+        survivors = take(merged, strict.ranking(merit(merged.scores, present))[: self._size])
         return state._replace(population=survivors, parents=survivors)
 
 
