@@ -14,9 +14,14 @@ from typing import NamedTuple
 HERE = Path(__file__).parent
 PEERS = HERE / ".peers"
 MEALPY = PEERS / "mealpy" / "bin" / "python"
+PACKAGES = PEERS / f"{sys.implementation.cache_tag}-jax-{importlib.metadata.version('jax')}"
 
 # Every process gets the GPU's memory as it needs it, and compiles for itself.
 ENVIRONMENT = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+
+class ContenderError(Exception):
+    """A contender's process ended; its message is on standard error."""
 
 
 class Timing(NamedTuple):
@@ -29,14 +34,20 @@ class Timing(NamedTuple):
 def set_up_peers() -> None:
     """Into benchmarks/.peers, not this environment. mealpy pins an old NumPy, so it has its own."""
     PEERS.mkdir(exist_ok=True)
-    sys.path.append(str(PEERS / "packages"))
+    sys.path.append(str(PACKAGES))
     if missing := [name for name in ("evosax", "pygmo") if importlib.util.find_spec(name) is None]:
         pins = [f"{name}=={importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy")]
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--target", PEERS / "packages"]
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--target", PACKAGES]
         subprocess.run([*pip, *missing, *pins], check=True)
     if not any(PEERS.glob("mealpy/lib/*/site-packages/mealpy")):
         subprocess.run([sys.executable, "-m", "venv", PEERS / "mealpy"], check=True)
         subprocess.run([MEALPY, "-m", "pip", "install", "--quiet", "mealpy"], check=True)
+
+
+def with_peers(code: str) -> str:
+    """What `code` prints. A process of its own keeps this one from holding a GPU."""
+    program = f"import sys; sys.path.append({str(PACKAGES)!r}); {code}"
+    return subprocess.check_output([sys.executable, "-c", program], text=True, env=ENVIRONMENT).strip()
 
 
 def can_run(contender: str, problem: str, dim: int) -> bool:
@@ -49,7 +60,7 @@ class Worker:
     def __init__(self, contender: str, problem: str, dim: int, runs: int) -> None:
         self.launched = time.perf_counter()
         python = MEALPY if contender == "mealpy" else sys.executable
-        command = [python, HERE / "peers" / "worker.py", contender, problem, str(dim), str(runs)]
+        command = [python, HERE / "peers" / "worker.py", contender, problem, str(dim), str(runs), PACKAGES]
         self.process = subprocess.Popen(command, stdin=-1, stdout=-1, text=True, env=ENVIRONMENT)
         self.contender, self.peak = contender, 0.0
 
@@ -57,7 +68,7 @@ class Worker:
         print(runs, evals, file=self.process.stdin, flush=True)
         answer = self.process.stdout.readline().split()
         if not answer:
-            raise SystemExit(f"{self.contender} failed; its message is above")
+            raise ContenderError(f"{self.contender} failed; its message is above")
         seconds, made, self.peak = map(float, answer)
         return 1e9 * seconds / made
 

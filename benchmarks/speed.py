@@ -1,6 +1,6 @@
 """Speed beside evosax, pygmo, SciPy, mealpy and C, as ratios within one run.
 
-    python benchmarks/speed.py [targets] [cold] [scaling] [methods] [grid] [--full] [--plot FILE]
+    python benchmarks/speed.py [targets] [evosax] [cold] [scaling] [methods] [grid] [--full] [--plot FILE]
 
 With no part named it runs them all. It uses whatever device JAX finds. Keep the machine otherwise idle.
 """
@@ -16,16 +16,16 @@ import time
 from pathlib import Path
 from typing import Any
 
-from race import Timing, Worker, can_run, race, set_up_peers
+from race import ContenderError, Timing, Worker, can_run, race, set_up_peers, with_peers
 
 CONTENDERS = {
     "jaxsos-batched": "jaxsos SOS",
     "jaxsos-sequential": "jaxsos SOS, sequential",
     "c": "SOS in C, one thread",
-    "evosax-pso": "evosax PSO, vmap",
-    "evosax-pso-split": "evosax PSO, split over cores",
-    "evosax-de": "evosax DE, vmap",
-    "evosax-de-split": "evosax DE, split over cores",
+    "evosax-PSO": "evosax PSO, vmap",
+    "evosax-PSO-split": "evosax PSO, split over cores",
+    "evosax-DifferentialEvolution": "evosax DE, vmap",
+    "evosax-DifferentialEvolution-split": "evosax DE, split over cores",
     "pygmo": "pygmo DE",
     "scipy": "SciPy DE, vectorised",
     "mealpy": "mealpy SOS",
@@ -64,9 +64,9 @@ def targets(arguments: argparse.Namespace) -> None:
     timings: dict[tuple[str, str], Timing] = {}
     problems = ("sphere", "rastrigin", "plain-rastrigin")
     for problem in problems:
-        names = [OURS, "evosax-pso", "evosax-pso-split"] if problem == "plain-rastrigin" else CONTENDERS
+        names = [OURS, "evosax-PSO", "evosax-PSO-split"] if problem == "plain-rastrigin" else CONTENDERS
         entries = [(name, problem) for name in names if can_run(name, problem, DIM)]
-        timings |= zip(entries, race(entries, DIM, RUNS, EVALS, rounds=3, seconds=0.7), strict=True)
+        timings |= zip(entries, race(entries, DIM, RUNS, EVALS, rounds=7, seconds=1.2), strict=True)
     rows = []
     for name, label in CONTENDERS.items():
         sphere = timings[name, "sphere"]
@@ -78,10 +78,10 @@ def targets(arguments: argparse.Namespace) -> None:
     def slower(name: str, problem: str) -> float:
         return timings[name, problem].nanoseconds / timings[OURS, problem].nanoseconds
 
-    evosax = min(slower(name, "sphere") for name in ("evosax-pso", "evosax-de"))
+    evosax = min(slower(name, "sphere") for name in ("evosax-PSO", "evosax-DifferentialEvolution"))
     checks = [
         verdict("evosax under vmap / jaxsos, Sphere", evosax, least=4),
-        verdict("evosax PSO / jaxsos, plain Rastrigin", slower("evosax-pso", "plain-rastrigin"), least=2),
+        verdict("evosax PSO / jaxsos, plain Rastrigin", slower("evosax-PSO", "plain-rastrigin"), least=2),
         verdict("pygmo DE / jaxsos, Rastrigin", slower("pygmo", "rastrigin"), least=6),
         verdict("mealpy / jaxsos, Sphere", slower("mealpy", "sphere"), least=500),
         verdict("mealpy / jaxsos, Rastrigin", slower("mealpy", "rastrigin"), least=500),
@@ -111,19 +111,34 @@ def plot(timings: dict[tuple[str, str], Timing], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def evosax(arguments: argparse.Namespace) -> None:
+    """Every evosax algorithm under vmap, on the Sphere of `targets`, to find the one to beat."""
+    listing = "from evosax.algorithms import algorithms; print(*algorithms)"
+    timings: dict[str, Timing | None] = {}
+    for name in with_peers(listing).split():
+        try:
+            (timings[name],) = race([(f"evosax-{name}", "sphere")], DIM, RUNS, EVALS, rounds=3, seconds=0.3)
+        except ContenderError:
+            timings[name] = None
+    ranked = sorted(timings.items(), key=lambda entry: entry[1] or (float("inf"),))
+    table(["Algorithm", "ns per evaluation"], [[name, describe(t) or "fails"] for name, t in ranked])
+
+
 def grid(arguments: argparse.Namespace) -> None:
     """Each cell is warm ns per evaluation / cold start in s / peak MB. Budgets shrink as the sizes grow."""
     sizes = list(itertools.product((10, 30, 200, 1000), (1, 30, 1024)))
     sizes = [(dim, runs) for dim, runs in sizes if arguments.full or dim == DIM or runs == RUNS]
     names = [
-        name for name in CONTENDERS if arguments.full or name not in ("jaxsos-sequential", "evosax-de-split")
+        name
+        for name in CONTENDERS
+        if arguments.full or name not in ("jaxsos-sequential", "evosax-DifferentialEvolution-split")
     ]
     print_row(["Problem", "D", "Runs", *(CONTENDERS[name] for name in names)])
     print_row(["---"] * (3 + len(names)))
     for problem, (dim, runs) in itertools.product(PROBLEMS, sizes):
         if entries := [(name, problem) for name in names if can_run(name, problem, dim)]:
             evals = min(max(EVALS * RUNS * DIM // (runs * dim), 1000), EVALS)
-            timed = race(entries, dim, runs, evals, rounds=3, seconds=0.25)
+            timed = race(entries, dim, runs, evals, rounds=3, seconds=0.5)
             cells = {
                 name: f"{describe(t)} / {t.cold_seconds:.1f}" + f" / {t.peak_megabytes:.0f}" * (name != "c")
                 for (name, _), t in zip(entries, timed, strict=True)
@@ -210,7 +225,7 @@ def methods(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (targets, cold, scaling, methods, grid)}
+    parts = {part.__name__: part for part in (targets, evosax, cold, scaling, methods, grid)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -223,9 +238,8 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
     set_up_peers()
-    device = "import jax; print(f'JAX {jax.__version__} on', jax.devices()[0].device_kind, end='')"
-    subprocess.run([sys.executable, "-c", device], check=True)
-    print(f", {os.cpu_count()} cores\n", flush=True)
+    device = with_peers("import jax; print(f'JAX {jax.__version__} on', jax.devices()[0].device_kind)")
+    print(f"{device}, {os.cpu_count()} cores\n", flush=True)
     for name in arguments.parts or parts:
         print(f"{parts[name].__doc__}\n")
         parts[name](arguments)

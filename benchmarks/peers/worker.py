@@ -1,9 +1,11 @@
 """One contender on one problem, in a process of its own, so that its start-up and memory can be measured.
 
-Usage: worker.py CONTENDER PROBLEM DIM RUNS. Each line "RUNS EVALS" on standard input is answered with the
-seconds taken, the evaluations made and the peak memory in bytes. All use 50 individuals and float64.
+Usage: worker.py CONTENDER PROBLEM DIM RUNS PACKAGES, the last being a folder of peers. Each line "RUNS EVALS"
+on standard input is answered with the seconds taken, the evaluations made and the peak memory in bytes. All
+use 50 individuals and float64.
 """
 
+import inspect
 import math
 import os
 import resource
@@ -56,10 +58,15 @@ def with_jaxsos(schedule: str, problem: str, dim: int, all_runs: int) -> Search:
 def with_evosax(variant: str, problem: str, dim: int, all_runs: int) -> Search:
     fun, bound = jax_objective(problem, dim), BOUNDS[problem]
     import jax
-    from evosax.algorithms import PSO, DifferentialEvolution
+    from evosax.algorithms import algorithms, population_based_algorithms
 
     name, _, split = variant.partition("-")
-    algorithm = {"pso": PSO, "de": DifferentialEvolution}[name](SIZE, jax.numpy.zeros(dim))
+    takes, options = inspect.signature(algorithms[name]).parameters, {"population_size": SIZE}
+    if "sampling_fn" in takes:
+        options["sampling_fn"] = lambda key: jax.random.uniform(key, (dim,), minval=-bound, maxval=bound)
+    if "num_populations" in takes:
+        options = {"population_size": SIZE // 5, "num_populations": 5}
+    algorithm = algorithms[name](solution=jax.numpy.zeros(dim), **options)
     params = algorithm.default_params
 
     def one_run(key: Any, generations: Any) -> Any:
@@ -67,12 +74,16 @@ def with_evosax(variant: str, problem: str, dim: int, all_runs: int) -> Search:
             ask, tell = jax.random.split(jax.random.fold_in(key, number))
             x, state = algorithm.ask(ask, state, params)
             x = x.clip(-bound, bound)
-            return algorithm.tell(tell, x, jax.vmap(fun)(x), state, params)[0]
+            told = algorithm.tell(tell, x, jax.vmap(fun)(x), state, params)[0]
+            # One algorithm widens a float32 field, which a loop may not do.
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), told, state)
 
         x = jax.random.uniform(key, (SIZE, dim), minval=-bound, maxval=bound)
-        state = jax.lax.fori_loop(
-            1, generations, generation, algorithm.init(key, x, jax.vmap(fun)(x), params)
-        )
+        if name in population_based_algorithms:
+            first, state = 1, algorithm.init(key, x, jax.vmap(fun)(x), params)
+        else:
+            first, state = 0, algorithm.init(key, x[:5] if "num_populations" in takes else x[0], params)
+        state = jax.lax.fori_loop(first, generations, generation, state)
         return state.best_solution, state.best_fitness
 
     parts = min(os.cpu_count() or 1, all_runs) if split else 1
@@ -156,8 +167,8 @@ def with_c(variant: str, problem: str, dim: int, all_runs: int) -> Search:
 
 
 def main() -> None:
-    sys.path.append(str(PEERS / "packages"))
-    contender, problem, dim, runs = sys.argv[1:]
+    contender, problem, dim, runs, packages = sys.argv[1:]
+    sys.path.append(packages)
     library, _, variant = contender.partition("-")
     search = globals()[f"with_{library}"](variant, problem, int(dim), int(runs))
     for line in sys.stdin:
