@@ -150,15 +150,18 @@ class Order(NamedTuple):
 
     def _winners(self, size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
         """For each of `size` rows, the best entrant that targets it, or `len(targets)` if there is none."""
-        # A minimum does not depend on the order of the writes, so these scatters cannot race.
         count = len(targets)
         leading = jnp.ones(count, bool)
         for key in keys:
             key = jnp.where(leading, key, jnp.inf)
-            least = jnp.full(size, jnp.inf, key.dtype).at[targets].min(key, mode="promise_in_bounds")
-            leading &= key == take(least, targets)
+            leading &= key == take(self._least(size, targets, key, jnp.inf), targets)
         entrant = jnp.where(leading, lax.iota("int32", count), count)
-        return jnp.full(size, count, "int32").at[targets].min(entrant, mode="promise_in_bounds")
+        return self._least(size, targets, entrant, count)
+
+    def _least(self, size: int, targets: Array, values: Array, most: float) -> Array:
+        """For each of `size` rows, the least value that targets it, or else `most`."""
+        # A minimum does not depend on the order of the writes, so this scatter cannot race.
+        return jnp.full(size, most, values.dtype).at[targets].min(values, mode="promise_in_bounds")
 
 
 class ScatterFreeOrder(Order):
@@ -168,18 +171,16 @@ class ScatterFreeOrder(Order):
         index = lax.iota("int32", len(permutation))
         return jnp.where(permutation[:, None] == index, index[:, None], 0).sum(0, dtype="int32")
 
-    def _winners(self, size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
+    def _least(self, size: int, targets: Array, values: Array, most: float) -> Array:
         if size > _MOST_ROWS_SWEPT:
-            return super()._winners(size, targets, keys)
+            return super()._least(size, targets, values, most)
 
-        def enter(leaders: Any, entrant: Any) -> tuple[Any, None]:
-            target, ranks = entrant
-            leads = (lax.iota("int32", size) == target) & _precedes(ranks, leaders)
-            return choose(leads, ranks, leaders), None
+        def enter(least: Array, entrant: tuple[Array, Array]) -> tuple[Array, None]:
+            target, value = entrant
+            offered = jnp.where(lax.iota("int32", size) == target, value, most)
+            return jnp.where(offered < least, offered, least), None
 
-        count = len(targets)
-        nobody = (*(jnp.full(size, jnp.inf, key.dtype) for key in keys), jnp.full(size, count, "int32"))
-        return lax.scan(enter, nobody, (targets, (*keys, lax.iota("int32", count))))[0][-1]
+        return lax.scan(enter, jnp.full(size, most, values.dtype), (targets, values), unroll=5)[0]
 
 
 def put(tree: T, index: Array, row: T) -> T:

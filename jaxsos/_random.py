@@ -7,7 +7,7 @@ rounds of a 32-bit mixer in float32, where JAX has no 64-bit integers.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -75,14 +75,7 @@ class Stream:
 
     def uniform(self, shape: Shape = (), low: Any = None, high: Any = None) -> Array:
         """Uniform in [0, 1), or between `low` and `high`."""
-        size = shape if isinstance(shape, int) else math.prod(shape)
-        if size < _FLAT_DRAW:
-            unit = self._unit(shape)
-        else:
-            # The branch keeps the hashing in a flat loop that fills the vector registers.
-            ahead, self._position = copy.copy(self), self._position + size
-            positive = (self._seed | 1).ravel()[0]
-            unit = computed_once(lambda: copy.copy(ahead)._unit(size), positive).reshape(shape)
+        unit = self._draw(shape, lambda unit: unit)
         # This form cannot overflow, however wide the interval.
         return unit if low is None else low * (1 - unit) + high * unit
 
@@ -96,9 +89,11 @@ class Stream:
         return jnp.tan(angle * 3.1415925).astype(self.dtype)
 
     def integers(self, shape: Shape, count: Array | int) -> Array:
-        """Uniform in 0 … count − 1."""
+        """Uniform in 0 … count − 1, with one `count` for all."""
         limit = jnp.asarray(count, "int32")
-        return jnp.minimum((self.uniform(shape) * limit.astype(self.dtype)).astype("int32"), limit - 1)
+        return self._draw(
+            shape, lambda unit: jnp.minimum((unit * limit.astype(self.dtype)).astype("int32"), limit - 1)
+        )
 
     def other(self, count: Array | int, *taken: Array) -> Array:
         """Indices uniform in 0 … count − 1 that avoid, place by place, the distinct indices `taken`."""
@@ -113,6 +108,16 @@ class Stream:
         for _ in range(number):
             drawn.append(self.other(count, *taken, *drawn))
         return drawn
+
+    def _draw(self, shape: Shape, convert: Callable[[Array], Array]) -> Array:
+        """`convert` of each of some numbers uniform in [0, 1)."""
+        size = shape if isinstance(shape, int) else math.prod(shape)
+        if size < _FLAT_DRAW:
+            return convert(self._unit(shape))
+        # The branch keeps the work in a flat loop that fills the vector registers.
+        ahead, self._position = copy.copy(self), self._position + size
+        positive = (self._seed | 1).ravel()[0]
+        return computed_once(lambda: convert(copy.copy(ahead)._unit(size)), positive).reshape(shape)
 
     def _unit(self, shape: Shape) -> Array:
         bits = self._bits(shape)
