@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from race import ContenderError, Timing, Worker, can_run, race, set_up_peers, with_peers
+from race import ENVIRONMENT, ContenderError, Timing, Worker, can_run, race, set_up_peers, with_peers
 
 CONTENDERS = {
     "jaxsos-batched": "jaxsos SOS",
@@ -152,7 +152,8 @@ def cold(arguments: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as cache:
         seconds, entries = [], []
         for _ in range(2):
-            began, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache}
+            environment = os.environ | {"XDG_CACHE_HOME": cache, "JAX_ENABLE_COMPILATION_CACHE": "true"}
+            began = time.perf_counter()
             subprocess.run([sys.executable, "-m", "jaxsos", *command], env=environment, check=True, stdout=-3)
             seconds.append(time.perf_counter() - began)
             entries.append(len(list(Path(cache).glob("jaxsos/*-cache"))))
@@ -224,6 +225,12 @@ def methods(arguments: argparse.Namespace) -> None:
     table(["Method", "ns per evaluation", "Against SOS"], rows)
 
 
+def stolen_seconds() -> float:
+    """How long a virtual machine's host has kept its cores waiting, which slows two threads more than one."""
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0
+
+
 def main() -> None:
     parts = {part.__name__: part for part in (targets, evosax, cold, scaling, methods, grid)}
     parser = argparse.ArgumentParser(
@@ -238,11 +245,15 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
     set_up_peers()
+    os.environ.update(ENVIRONMENT)  # `scaling` and `methods` use JAX in this process.
     device = with_peers("import jax; print(f'JAX {jax.__version__} on', jax.devices()[0].device_kind)")
     print(f"{device}, {os.cpu_count()} cores\n", flush=True)
     for name in arguments.parts or parts:
         print(f"{parts[name].__doc__}\n")
+        began, before = time.perf_counter(), stolen_seconds()
         parts[name](arguments)
+        if stolen := stolen_seconds() - before:
+            print(f"The host withheld {stolen:.0f} core-seconds in {time.perf_counter() - began:.0f} s.\n")
 
 
 if __name__ == "__main__":

@@ -166,6 +166,13 @@ def with_c(variant: str, problem: str, dim: int, all_runs: int) -> Search:
     return search
 
 
+def peak_bytes() -> int:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, ru_maxrss starts from the size of the process that launched this one.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def main() -> None:
     contender, problem, dim, runs, packages = sys.argv[1:]
     sys.path.append(packages)
@@ -175,8 +182,7 @@ def main() -> None:
         began = time.perf_counter()
         made = search(*map(int, line.split()))
         seconds = time.perf_counter() - began
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        print(seconds, made, peak, flush=True)
+        print(seconds, made, peak_bytes(), flush=True)
 
 
 if __name__ == "__main__":
