@@ -152,7 +152,9 @@ def _run_tasks(
             bar.set_description_str(f"cell {number}/{total}: {task}", refresh=sys.stderr.isatty())
 
             def advance(done: int, evals: int, start: int = bar.n, work: int = task.work) -> None:
-                bar.update(start + work * int(done) // int(evals) - bar.n)
+                # The first report comes after compiling and little else, and would forecast hours.
+                if int(done) >= int(evals) / 100:
+                    bar.update(start + work * int(done) // int(evals) - bar.n)
 
             with importable(task.file):
                 record = _run_task(task, advance)

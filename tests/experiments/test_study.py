@@ -11,7 +11,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxsos
-from jaxsos.experiments import MethodEntry, ProblemEntry, Study, load_results, read_study, run_study
+from jaxsos.experiments import MethodEntry, ProblemEntry, Study, _runner, load_results, read_study, run_study
 from jaxsos.experiments._cli import main
 from jaxsos.experiments._fingerprint import fingerprint
 from jaxsos.experiments._plan import plan_study
@@ -192,3 +192,24 @@ def test_a_subclass_with_the_same_name_and_options_is_another_cell():
     study = Study(methods=[jaxsos.sos()], problems=["sphere"], dim=2, max_evals=100)
     ours, theirs = (plan_study(dataclasses.replace(study, methods=[m])) for m in (jaxsos.sos(), sos()))
     assert json.dumps(ours.manifest()) != json.dumps(theirs.manifest())
+
+
+def test_the_time_left_is_not_forecast_from_a_cell_that_has_barely_begun(tmp_path, monkeypatch, capsys):
+    shown = []
+
+    class RecordingBar(_runner.tqdm):
+        def update(self, n):
+            super().update(n)
+            shown.append(self.n / self.total)
+
+    def minimize(*arguments, progress, real=jaxsos.minimize, **options):
+        progress(1, 400)
+        progress(200, 400)
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(_runner, "tqdm", RecordingBar)
+    monkeypatch.setattr(jaxsos, "minimize", minimize)
+    (tmp_path / "study.toml").write_text(HEAD + SOS + SPHERE)
+    run_study(tmp_path / "study.toml", progress=True)
+    assert shown == [0.5, 1]
+    assert "100%" in capsys.readouterr().err
