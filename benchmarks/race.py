@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).parent
+WORKER = HERE / "peers" / "worker.py"
 PEERS = HERE / ".peers"
-MEALPY = PEERS / "mealpy" / "bin" / "python"
 PACKAGES = PEERS / f"{sys.implementation.cache_tag}-jax-{importlib.metadata.version('jax')}"
 
 # Every process gets the GPU's memory as it needs it, and compiles for itself.
@@ -32,16 +32,16 @@ class Timing(NamedTuple):
 
 
 def set_up_peers() -> None:
-    """Into benchmarks/.peers, not this environment. mealpy pins an old NumPy, so it has its own."""
+    """Into benchmarks/.peers, not this environment."""
     PEERS.mkdir(exist_ok=True)
     sys.path.append(str(PACKAGES))
-    if missing := [name for name in ("evosax", "pygmo") if importlib.util.find_spec(name) is None]:
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--target", PACKAGES]
+    if missing := [name for name in ("evosax", "pygmo", "pandas") if importlib.util.find_spec(name) is None]:
         pins = [f"{name}=={importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy")]
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--target", PACKAGES]
         subprocess.run([*pip, *missing, *pins], check=True)
-    if not any(PEERS.glob("mealpy/lib/*/site-packages/mealpy")):
-        subprocess.run([sys.executable, "-m", "venv", PEERS / "mealpy"], check=True)
-        subprocess.run([MEALPY, "-m", "pip", "install", "--quiet", "mealpy"], check=True)
+    if importlib.util.find_spec("mealpy") is None:
+        # It pins a NumPy that Python 3.13 cannot install. Its SOS runs on ours, and lacks only pandas.
+        subprocess.run([*pip, "--no-deps", "mealpy"], check=True)
 
 
 def with_peers(code: str) -> str:
@@ -59,8 +59,7 @@ def can_run(contender: str, problem: str, dim: int) -> bool:
 class Worker:
     def __init__(self, contender: str, problem: str, dim: int, runs: int) -> None:
         self.launched = time.perf_counter()
-        python = MEALPY if contender == "mealpy" else sys.executable
-        command = [python, HERE / "peers" / "worker.py", contender, problem, str(dim), str(runs), PACKAGES]
+        command = [sys.executable, WORKER, contender, problem, str(dim), str(runs), PACKAGES]
         self.process = subprocess.Popen(command, stdin=-1, stdout=-1, text=True, env=ENVIRONMENT)
         self.contender, self.peak = contender, 0.0
 
