@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
 # Past this many elements, XLA's threads and library kernels are worth more than the launches cost.
-_LARGEST_ARRAY = 2**16
+_LARGEST_ARRAY = 2**18
 # These only carry arrays, which hold every run of a chunk, so their size says nothing of the work.
 _CARRIERS = frozenset({"jit", "while", "broadcast_in_dim", "dynamic_update_slice"})
 

@@ -164,9 +164,9 @@ def test_every_problem_lowers_for_cuda(suite):
 
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA then makes the one kernel itself")
-@pytest.mark.parametrize("name", ["sos", "eps_sos"])
-def test_a_small_search_is_one_cpu_kernel(name):
-    job = _setup.make_job(jaxsos.functions.get("shifted_rastrigin", 5), key=0, method=name)
+@pytest.mark.parametrize(("name", "dim"), [("sos", 5), ("sos", 1000), ("eps_sos", 5)])
+def test_a_small_search_is_one_cpu_kernel(name, dim):
+    job = _setup.make_job(jaxsos.functions.get("shifted_rastrigin", dim), key=0, method=name)
     entry = _dispatch.plan(job)[0].advance.as_text().split("\nENTRY")[1]
     assert "xla_cpu_small_call" in entry
     assert " while(" not in entry
