@@ -41,6 +41,7 @@ nav:
       - Tutorial: tutorial.md
       - Choosing a method: choosing.md
       - Troubleshooting: troubleshooting.md
+      - Glossary: glossary.md
   - Solving a problem:
       - Using minimize: minimize.md
       - No box, or wide ranges: unbounded.md
