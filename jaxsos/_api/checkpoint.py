@@ -115,8 +115,8 @@ def _load_state(file: _File, like: State) -> State:
             lambda state: state._each(lambda t, m, run: loop.start(t, m, jax.random.key(0), run.nfev)),
             State(task, method, shapes),
         )
-    state = State(task, method, jax.device_put(_fill(file, shapes)))
-    return State(task, method, state._each(migration.rebuilt)) if file.lacks_state else state
+    state = State(task, method, jax.device_put(_fill(file, shapes)), like._recipe)
+    return dataclasses.replace(state, _run=state._each(migration.rebuilt)) if file.lacks_state else state
 
 
 def _load_stepper(file: _File, like: Stepper) -> tuple[Stepper, bool]:
@@ -190,7 +190,7 @@ def _settings(kind: str, task: Task, method: Method, runs: tuple[int, ...]) -> d
         "kind": kind,
         "method": method.name,
         "precision": task.dtype.name,
-        **method.options(),
+        **json.loads(json.dumps(method.options(), default=_name_of)),
         "runs": list(runs),
         "variables": [list(shape) for shape in task.layout.shapes],
         "bounds": digest([task.lower, task.upper]),
@@ -200,6 +200,11 @@ def _settings(kind: str, task: Task, method: Method, runs: tuple[int, ...]) -> d
         **{name: np.asarray(getattr(task, name)).tolist() for name in plain.split()},
         "reevaluate": np.asarray(task.final_evals).tolist(),
     }
+
+
+def _name_of(option: Any) -> str:
+    """An option that has no form in JSON, such as a function, is known by its name."""
+    return getattr(option, "__qualname__", type(option).__qualname__)
 
 
 def _own_precision(task: Task) -> contextlib.AbstractContextManager[Any]:

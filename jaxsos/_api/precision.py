@@ -55,6 +55,10 @@ class HostArray(np.ndarray):
     def block_until_ready(self) -> "HostArray":
         return self
 
+    def __round__(self, ndigits: int | None = None) -> Any:
+        rounded = np.round(np.asarray(self), ndigits or 0)
+        return rounded.astype(int) if ndigits is None else rounded
+
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 

@@ -3,22 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsos._api.recipe import Recipe, StoredTask
 from jaxsos._core.method import Method, population_of
 from jaxsos._core.ordering import from_scores
 from jaxsos._core.rows import choose
 from jaxsos._engine import driver, loop
 from jaxsos._engine.job import differentiable, make_job
 from jaxsos._engine.result import Result, result_of
-from jaxsos._problem.callables import Parts
 from jaxsos._problem.problem import Problem
-from jaxsos._problem.task import Task, traced_functions
+from jaxsos._problem.task import Task
 from jaxsos._util.jit_cache import bounded_jit
 
 
@@ -30,6 +30,7 @@ class State:
     _task: Task
     _method: Method
     _run: driver.Run
+    _recipe: Recipe = field(default=Recipe(), metadata={"static": True})
 
     @property
     def done(self) -> Array:
@@ -55,7 +56,7 @@ class State:
 
     def result(self) -> Result:
         """The result so far."""
-        return _result(self)
+        return _result(_without_recipe(self))
 
     def _each(self, function: Callable[[Task, Method, driver.Run], Any]) -> Any:
         """`function` on every run, whether the axes come from `runs` or from a `vmap` of `init`."""
@@ -67,13 +68,7 @@ class State:
         return function(self._task, self._method, self._run)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Traced code cannot be pickled. The user's own functions can, and are traced again."""
-        functions = self._task.functions
-        bare = dataclasses.replace(self._task, functions=None)  # type: ignore[arg-type]
-        if functions.source is None:
-            return State, (self._task, self._method, self._run)
-        traced = functions.code.signature.text, jax.tree.leaves(functions)
-        return _unpickled, (functions.source, *traced, bare, self._method, self._run)
+        return _unpickled, (StoredTask.of(self._task, self._recipe), self._method, self._run)
 
     def __deepcopy__(self, memo: Any) -> "State":
         return self
@@ -82,22 +77,13 @@ class State:
         return f"State({self._method.name}, nfev={self.nfev})"
 
 
-def _unpickled(
-    source: Parts, signature: str, data: list[Array], task: Task, method: Method, run: driver.Run
-) -> State:
-    fresh = traced_functions(source, task.layout, task.dtype).with_rules(task.point, derivatives=True)
-    if fresh.code.signature.text != signature:
-        raise ValueError(
-            "the functions have changed since this state was pickled; restore them, or start again"
-        )
-    functions = jax.tree.unflatten(jax.tree.structure(fresh), data)
-    return _with_source(State(dataclasses.replace(task, functions=functions), method, run), source)
+def _unpickled(task: StoredTask, method: Method, run: driver.Run) -> State:
+    return State(task.restored(), method, run, task.recipe)
 
 
-def _with_source(state: State, source: Parts | None) -> State:
-    """Give a state that has passed through `jit` the user's functions back."""
-    state._task.functions.source = source
-    return state
+def _without_recipe(state: State) -> State:
+    """For this module's compiled functions, whose caches must not keep the user's objects alive."""
+    return State(state._task, state._method, state._run)
 
 
 def init(fun: Callable[..., Any] | Problem, bounds: Any = None, *, key: int | Array, **options: Any) -> State:
@@ -107,7 +93,7 @@ def init(fun: Callable[..., Any] | Problem, bounds: Any = None, *, key: int | Ar
     `callback`, `max_seconds` and the polish. Stepping until `state.done` gives the result of `minimize`.
     """
     job = differentiable(make_job(fun, bounds, key=key, **options))
-    return _with_source(_init(*job), job.task.functions.source)
+    return dataclasses.replace(_init(*job), _recipe=Recipe.of(job.task.functions))
 
 
 @functools.partial(bounded_jit, static_argnums=(3,))
@@ -121,7 +107,7 @@ def _init(task: Task, method: Method, key: Array, runs: int | None, first_run: i
 
 def step(state: State) -> State:
     """Advance every run by one generation. A run that is done stays as it is."""
-    return _with_source(_step(state), state._task.functions.source)
+    return dataclasses.replace(_step(_without_recipe(state)), _recipe=state._recipe)
 
 
 @bounded_jit

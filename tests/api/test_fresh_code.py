@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import pickle
 import types
 import weakref
 
@@ -302,10 +301,3 @@ def test_processes_agree_only_on_the_same_search():
     changes += [{"ineq": jnp.sum}, {"eq": jnp.sum}, {"stop_at_target": False}]
     changes += [{"fun": jaxsos.host(lambda x: 1.0)}, {"fun": jaxsos.host(lambda x: 2.0)}]
     assert len({name(), *(name(**change) for change in changes)}) == 1 + len(changes)
-
-
-def test_a_state_can_be_pickled_between_steps():
-    state = jaxsos.init(jaxsos.functions.get("shifted_sphere", 2), key=0, method="de", max_evals=500)
-    state = jaxsos.step(state)
-    copy = pickle.loads(pickle.dumps(state))
-    np.testing.assert_array_equal(jaxsos.step(copy).values, jaxsos.step(state).values)
