@@ -15,6 +15,7 @@ from PIL import Image
 
 from jaxsos import Problem, Result, host, noisy
 from jaxsos._problem.bounds import as_bounds
+from jaxsos._problem.box import flags
 from jaxsos._util.checks import check_range, whole_number
 from jaxsos._util.files import write_atomically
 from jaxsos.experiments._report.style import plain, styled
@@ -76,15 +77,25 @@ def check_animation(problem: Problem, path: Path) -> None:
         raise ValueError(f"an animation is saved as a GIF, not as {path.name!r}; end the name in .gif")
 
 
+def _scales(problem: Problem) -> list[str]:
+    """A variable that is searched by its logarithm is drawn so, or most points would lie on the edge."""
+    box = as_bounds(problem.bounds, problem.x0)
+    log = flags("log", box.log, box.lower)
+    return ["log" if is_log else "linear" for is_log in ([False, False] if log is None else log)]
+
+
 def _sides(problem: Problem, frames: np.ndarray, grid: int) -> list[np.ndarray]:
     """The grid's lines. Where a side has no bound, the picture reaches a little past the points."""
     box = as_bounds(problem.bounds, problem.x0)
     lower, upper = (np.concatenate([*map(np.ravel, jax.tree.leaves(s))]) for s in (box.lower, box.upper))
     least, most = np.nanmin(frames, (0, 1)), np.nanmax(frames, (0, 1))
     margin = np.where(most > least, (most - least) / 10, 1)
-    lower = np.where(np.isfinite(lower) & (lower < upper), lower, least - margin)
+    is_log = np.array(_scales(problem)) == "log"
+    is_closed = (lower > np.where(is_log, 0, -np.inf)) & (lower < upper)
+    lower = np.where(is_closed, lower, np.where(is_log, least / 2, least - margin))
     upper = np.where(np.isfinite(upper) & (lower < upper), upper, most + margin)
-    return [np.linspace(low, high, grid) for low, high in zip(lower, upper, strict=True)]
+    spacings = (np.geomspace if log else np.linspace for log in is_log)
+    return [space(low, high, grid) for space, low, high in zip(spacings, lower, upper, strict=True)]
 
 
 def _on_points(function: Any, points: Any, args: tuple[Any, ...]) -> np.ndarray:
@@ -119,6 +130,8 @@ def _draw_landscape(
             broken = (_on_points(constraint, points, args) > 0).any(1).reshape(grid, grid)
             axes.contourf(xs, ys, broken, [0.5, 1.5], colors="none", hatches=["///"])
     axes.plot(found[0], found[1], "*", color="yellow", ms=11, mec="black", mew=0.6, zorder=3)
+    xscale, yscale = _scales(problem)
+    axes.set(xscale=xscale, yscale=yscale)
     axes.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], xlabel="$x_1$", ylabel="$x_2$")
 
 
