@@ -105,7 +105,9 @@ def _displaced(folder: Path, plan: Plan) -> str | None:
         earlier = store.read_manifest(folder)
     except store.Damaged as error:
         return str(error)
-    wanted = {_apart_from_runs(cell.settings): cell.runs for cell in plan.cells}
+    # Of cells that differ in nothing but their runs, the largest has the last word.
+    by_size = sorted(plan.cells, key=lambda cell: cell.runs)
+    wanted = {_apart_from_runs(cell.settings): cell.runs for cell in by_size}
     stale = [
         cell
         for cell in earlier["cells"]

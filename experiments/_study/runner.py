@@ -87,9 +87,9 @@ def _open_store(folder: Path, plan: Plan, replace: bool, assume_unchanged: bool)
         log.warning(f"{reason}, so those runs are all made afresh, and not added to")
     if found.obstacle or found.restarted:
         log.warning(f"the earlier results are kept in {store.keep_copy(folder)}")
-    for cell_id in found.outdated:
+    for cell_id in set(found.outdated):
         store.cell_path(folder, cell_id).unlink()
-    for cell_id in found.damaged:
+    for cell_id in dict.fromkeys(found.damaged):
         store.set_aside(folder, cell_id)
     manifest = plan.manifest()
     store.write_manifest(folder, manifest)

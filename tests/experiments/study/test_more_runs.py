@@ -5,8 +5,12 @@ import dataclasses
 import pytest
 
 import jaxsos
+from jaxsos._util.files import write_atomically
 from jaxsos.experiments import MethodEntry, ProblemEntry, Study, load_results, run_study
 from jaxsos.experiments._cli.main import main
+from jaxsos.experiments._study import store
+from jaxsos.experiments._study.plan import plan_study
+from jaxsos.experiments._study.reuse import survey
 
 METHOD = MethodEntry("sos", options={"pop_size": 5, "phases": "c"})
 ON_HOST = ProblemEntry(jaxsos.Problem(jaxsos.host(lambda x: (x**2).sum()), [(-1, 1)] * 2), label="host")
@@ -49,6 +53,17 @@ def test_the_plan_counts_the_runs_that_are_left(tmp_path, capsys):
     words = ["study", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]
     assert main(words) == 0 and "of compiling" in capsys.readouterr().out
     assert main([*words, "--runs", "7", "--check"]) == 0 and "4 more to run" in capsys.readouterr().out
+
+
+def test_a_problem_that_is_listed_with_two_numbers_of_runs_is_no_obstacle_to_itself(tmp_path):
+    problems = [ProblemEntry("cec2006/g8-g8", label="suite"), "cec2006/g08"]
+    plan = plan_study(Study(methods=[METHOD], problems=problems, max_evals=30, tolerance=0.1))
+    for cells in (plan.cells, plan.cells[::-1]):
+        ordered = dataclasses.replace(plan, cells=cells)
+        store.write_manifest(tmp_path, ordered.manifest())
+        for cell in cells:
+            write_atomically(store.cell_path(tmp_path, cell.id), "")
+        assert cells[0].runs != cells[1].runs and survey(tmp_path, ordered).obstacle is None
 
 
 def test_runs_that_shared_a_time_limit_are_not_added_to(tmp_path, asked, caplog):
