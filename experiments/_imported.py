@@ -12,16 +12,18 @@ import numpy as np
 
 from jaxsos._util.checks import check_choice
 from jaxsos.experiments._study.results import Cell, Results, gather, problem_title, rows_of
-from jaxsos.experiments._study.store import load_results
+from jaxsos.experiments._study.store import MANIFEST, TABLE, load_results, read_manifest
 from jaxsos.experiments._table_reader.grid import Grid, read_grid
-from jaxsos.experiments._table_reader.run_layout import NamedColumns
+from jaxsos.experiments._table_reader.run_layout import NamedColumns, is_own_table
 from jaxsos.experiments._table_reader.runs import Sample, holds_errors, read_runs
 from jaxsos.experiments._text.validation import blame
 from jaxsos.experiments._text.wording import counted, plain_label
+from jaxsos.functions._registry import ENTRIES, canonical_name
 
 IMPORTED_MARK = " (imported)"
 # A value printed with three digits can lie this share below the optimum.
 _ROUNDING = 0.005
+_ROUNDING_AT_ZERO = 1e-6
 
 log = logging.getLogger("jaxsos")
 
@@ -66,8 +68,7 @@ def import_runs(
         pairs = _matched(samples, problems)
         if errors is None:
             errors = holds_errors(samples[0])
-            if not errors:
-                _refuse_if_errors(pairs)
+            _refuse_other_measure(pairs, errors)
         cells = [_beside(sample, problem, errors, grid.path) for sample, problem in pairs]
         _refuse_twins([*results.cells, *cells])
     methods = tuple(dict.fromkeys([*results.methods, *(cell.method for cell in cells)]))
@@ -80,18 +81,25 @@ def results_of_tables(
     grids: Sequence[Grid], named: NamedColumns, decimal: str | None, *, maximize: bool
 ) -> Results:
     """Tables of runs as results, with no study to say what the optima are."""
+    # A heading that the files of several methods share is no method's name.
+    shared = set.intersection(*(set(grid.header.cells) for grid in grids)) if len(grids) > 1 else set()
+
+    def is_problem(text: str) -> bool:
+        return text in shared or canonical_name(text) in ENTRIES or bool(re.match(r"(?i)cec|[fg] ?\d", text))
+
+    if not maximize:
+        _refuse_maximized(grids)
+    samples = [(grid, sample) for grid in grids for sample in read_runs(grid, named, decimal, is_problem)]
+    # Runs of one problem must all be in one measure.
+    lacking = {(s.problem, s.dim) for _, s in samples if s.errors is None and not holds_errors(s)}
     cells = []
-    for grid in grids:
-        samples = read_runs(grid, named, decimal, lambda text: bool(re.match(r"(?i)(cec|[fg] ?\d)", text)))
-        # Runs of one problem must all be in one measure.
-        lacking = {(sample.problem, sample.dim) for sample in samples if sample.errors is None}
-        for sample in samples:
-            if len(grids) == 1 and not maximize and (sample.problem, sample.dim) not in lacking:
-                sample = sample._replace(values=sample.errors, heading="error")  # type: ignore[arg-type]
-            errors = holds_errors(sample) and not maximize
-            scoring = {"f_opt": 0.0 if errors else None, "tolerance": np.nan, "zero_below": 0.0}
-            place = {"problem": sample.problem or "the problem", "dim": sample.dim or 0}
-            cells.append(_cell(sample, errors, grid.path, maximize=maximize, **place, **scoring))
+    for grid, sample in samples:
+        if sample.errors is not None and not maximize and (sample.problem, sample.dim) not in lacking:
+            sample = sample._replace(values=sample.errors, heading="error")
+        errors = holds_errors(sample) and not maximize
+        scoring = {"f_opt": 0.0 if errors else None, "tolerance": np.nan, "zero_below": 0.0}
+        place = {"problem": sample.problem or "the problem", "dim": sample.dim or 0}
+        cells.append(_cell(sample, errors, grid.path, maximize=maximize, **place, **scoring))
     _refuse_twins(cells)
     results = gather(cells, title=grids[0].path.stem)
     for row in rows_of(results):
@@ -100,13 +108,35 @@ def results_of_tables(
     return results
 
 
+def _refuse_maximized(grids: Sequence[Grid]) -> None:
+    """A study's table does not say that larger is better, but the manifest beside it does."""
+    for path in (grid.path for grid in grids if grid.path.name == TABLE and is_own_table(grid)):
+        for cell in read_manifest(path.parent)["cells"] if path.with_name(MANIFEST).is_file() else ():
+            if cell["settings"]["maximize"] and cell["settings"]["f_opt"] is None:
+                raise ValueError(
+                    f"{path}: its study maximized {cell['problem']}; add --maximize if it maximized every "
+                    "problem, and otherwise give its folder to `jaxsos report`"
+                )
+
+
 def _spellings(name: str) -> set[str]:
-    """For cec2017/f5: also F5, 5 and opfunu's F52017."""
+    """For cec2013/f5: also F5, 5 and opfunu's F52013."""
     suite, _, short = name.rpartition("/")
     if not suite:
         return {plain_label(name)}
     number, year = short.lstrip("fg0"), suite.removeprefix("cec")
     return {plain_label(text) for text in (name, short, number, short + year, short + suite, suite + number)}
+
+
+def _built_in_name(cell: Cell) -> str:
+    """Nothing for a problem that the study has moved, since runs under that name are of another function."""
+    is_moved = any(cell.settings.get(change) is not None for change in ("shift", "rotate"))
+    return "" if is_moved else cell.settings.get("problem", "")
+
+
+def _suite_of(cell: Cell) -> str | None:
+    suite, slash, _ = cell.settings.get("problem", cell.problem).partition("/")
+    return plain_label(suite) if slash else None
 
 
 def _named_by(name: str | None, problems: Sequence[Cell]) -> list[Cell]:
@@ -117,17 +147,19 @@ def _named_by(name: str | None, problems: Sequence[Cell]) -> list[Cell]:
     for matches in (
         lambda cell: cell.problem == name,
         lambda cell: plain in (plain_label(cell.problem), plain_label(problem_title(cell))),
-        lambda cell: plain in _spellings(cell.problem) | _spellings(cell.settings.get("problem", "")),
+        lambda cell: plain in _spellings(cell.problem) | _spellings(_built_in_name(cell)),
     ):
         if found := list(filter(matches, problems)):
             return found
     return []
 
 
-def _matched(samples: Iterable[Sample], problems: Sequence[Cell]) -> list[tuple[Sample, Cell]]:
+def _matched(samples: Sequence[Sample], problems: Sequence[Cell]) -> list[tuple[Sample, Cell]]:
     pairs, strays = [], []
     for sample in samples:
         found = [cell for cell in _named_by(sample.problem, problems) if sample.dim in (None, cell.dim)]
+        if sample.suite is not None:
+            found = [cell for cell in found if _suite_of(cell) in (None, plain_label(sample.suite))]
         if len(found) > 1:
             what = "its runs" if sample.problem is None else repr(sample.problem)
             raise ValueError(
@@ -137,7 +169,9 @@ def _matched(samples: Iterable[Sample], problems: Sequence[Cell]) -> list[tuple[
         if found:
             pairs.append((sample, found[0]))
         else:
-            strays.append(f"{sample.problem or 'runs'}" + (f" (D={sample.dim})" if sample.dim else ""))
+            name = sample.problem or "runs"
+            name = name if sample.suite is None or sample.suite in name else f"{sample.suite} {name}"
+            strays.append(name + (f" (D={sample.dim})" if sample.dim else ""))
     strays = list(dict.fromkeys(strays))
     listed = ", ".join(strays[:8]) + ", …" * (len(strays) > 8)
     if not pairs:
@@ -145,24 +179,43 @@ def _matched(samples: Iterable[Sample], problems: Sequence[Cell]) -> list[tuple[
         raise ValueError(
             f"the study has finished none of its problems ({listed}); name them as it does: {known}"
         )
+    _check_cec2017_numbers(samples, pairs)
     if strays:
         log.warning(f"the study lacks {counted(len(strays), 'problem')} of the table, left out: {listed}")
     return pairs
 
 
-def _refuse_if_errors(pairs: Iterable[tuple[Sample, Cell]]) -> None:
-    """Errors read as values would seem to beat a positive optimum, or to miss a negative one by far."""
+def _check_cec2017_numbers(samples: Sequence[Sample], pairs: Iterable[tuple[Sample, Cell]]) -> None:
+    """Some number the suite F1 to F29, closing the gap of its withdrawn F2. Optima then match, wrongly."""
+    exposed = [sample for sample, cell in pairs if _suite_of(cell) == "cec2017"]
+    for sample in exposed:
+        if re.fullmatch(r"F(?!12017)\d+2017", sample.problem or ""):
+            raise ValueError(
+                f"{sample.problem} is opfunu's name, and opfunu counts CEC2017 from F1 to F29 with shifts "
+                "and optima of its own, so that is another function; run on the official functions, and name "
+                "them as in cec2017/f5"
+            )
+    names = {plain_label((sample.problem or "").lstrip("0")) for sample in samples}
+    if exposed and names & _spellings("cec2017/f2") and not names & _spellings("cec2017/f30"):
+        log.warning(
+            "the table has an F2, which CEC2017 withdrew, and no F30; if it counts F1 to F29, its runs are "
+            "matched to the wrong functions, so rename its F2 to F3, its F3 to F4 and so on"
+        )
+
+
+def _refuse_other_measure(pairs: Iterable[tuple[Sample, Cell]], errors: bool) -> None:
+    """Read in the wrong measure, runs would seem to beat the optimum, or to miss a negative one by far."""
     for sample, problem in pairs:
         values = sample.values[(sample.violation == 0) & np.isfinite(sample.values)]
-        if not problem.f_opt or len(values) == 0 or sample.errors is not None:
+        if problem.f_opt is None or len(values) == 0 or sample.errors is not None:
             continue
-        side = -1 if problem.maximize else 1
-        beats = np.any(side * (problem.f_opt - values) > _ROUNDING * abs(problem.f_opt))
-        near_zero = np.all(values >= 0) and np.median(values) < abs(problem.f_opt) / 2
+        gaps = values if errors else (-1 if problem.maximize else 1) * (values - problem.f_opt)
+        beats = gaps.min() < -max(_ROUNDING * abs(problem.f_opt), _ROUNDING_AT_ZERO)
+        near_zero = not errors and np.all(values >= 0) and np.median(values) < abs(problem.f_opt) / 2
         if beats or near_zero:
             raise ValueError(
-                f"{sample.method} has {values.min():g} on {problem_title(problem)}, whose optimum is "
-                f"{problem.f_opt:g}; add --errors if the table holds distances from the optimum, "
+                f"{sample.method} has {values[gaps.argmin()]:g} on {problem_title(problem)}, whose optimum "
+                f"is {problem.f_opt:g}; add --errors if the table holds distances from the optimum, "
                 "or --no-errors if it holds the objective's values"
             )
 

@@ -20,7 +20,7 @@ from jaxsos.experiments._report.study_tables import (
 from jaxsos.experiments._report.style import MOST_METHODS
 from jaxsos.experiments._stats.comparison import Comparison
 from jaxsos.experiments._study.environment import mixed_versions, run_with
-from jaxsos.experiments._study.ranking import best_ranked, compare_study
+from jaxsos.experiments._study.ranking import compare_study, control_of
 from jaxsos.experiments._study.results import Results
 from jaxsos.experiments._study.store import load_results
 from jaxsos.experiments._text.wording import counted
@@ -94,7 +94,7 @@ def _opening(results: Results) -> Iterator[str]:
 def study_parts(results: Results, alpha: float) -> Iterator[Part]:
     yield from _opening(results)
     comparison = compare_study(results, results.control, alpha)
-    control = results.control or (comparison.control if comparison else best_ranked(results))
+    control = control_of(results, comparison)
     tested = len(results.methods) > 1
     yield Heading("Results")
     yield means_table(results, control if tested else None, alpha)

@@ -1,6 +1,7 @@
 """The statistics of a study's results, as tables."""
 
 import dataclasses
+import math
 from collections import Counter
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxsos.experiments._stats.comparison import check_test_options
 from jaxsos.experiments._stats.statistics import rank, shapiro_wilk, summarize
 from jaxsos.experiments._study.ranking import losses, outcomes, standing
 from jaxsos.experiments._study.results import Cell, Results, Row, problem_title, rows_of, sign
-from jaxsos.experiments._text.wording import find_label
+from jaxsos.experiments._text.wording import counted, find_label
 
 GRADIENT_MARK = " (gradients)"
 
@@ -68,6 +69,15 @@ def marks_legend(control: str, alpha: float) -> str:
     )
 
 
+def few_runs_caveat(results: Results, alpha: float) -> str:
+    """A sentence if "=" is the only mark that the test can give, or nothing."""
+    runs = max(len(cell.fun) for cell in results.cells)
+    # The least two-sided p-value is that of two samples that do not overlap.
+    if 2 / math.comb(2 * min(runs, 30), min(runs, 30)) < alpha:
+        return ""
+    return f"With {counted(runs, 'run')} of each method, the rank-sum test can find no difference at this α."
+
+
 def means_table(results: Results, control: str | None = None, alpha: float = 0.05) -> Table:
     """Problems × methods, as journals print it. A control adds the rank-sum marks and their totals."""
     rows: list[list[Entry]] = []
@@ -94,7 +104,7 @@ def means_table(results: Results, control: str | None = None, alpha: float = 0.0
     if not all(cell.feasible.all() for cell in results.cells):
         caption += " † marks a cell with infeasible runs."
     if control is not None:
-        caption += f" {marks_legend(control, alpha)}"
+        caption += f" {marks_legend(control, alpha)} {few_runs_caveat(results, alpha)}".rstrip()
     title = "Mean error" if any(cell.f_opt is not None for cell in results.cells) else "Mean value"
     header = ["Problem", *results.methods]
     return Table("means", f"{title} ± standard deviation", caption, header, rows, totals=totals)

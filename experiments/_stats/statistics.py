@@ -97,10 +97,8 @@ def summarize(values: Any) -> Summary:
 def rank(values: Any, violation: Any = None) -> np.ndarray:
     """Ranks from 1, with ties averaged. A smaller violation comes first, whatever the value."""
     values = as_numbers("values", values, 1)
-    keys = scipy.stats.rankdata(_violations(violation, values)) * len(values) * 2 + scipy.stats.rankdata(
-        values
-    )
-    return scipy.stats.rankdata(keys)
+    first, second = map(scipy.stats.rankdata, (_violations(violation, values), values))
+    return scipy.stats.rankdata(first * len(values) * 2 + second)
 
 
 def friedman(table: Any, *, violation: Any = None) -> Friedman:
@@ -253,12 +251,15 @@ def as_numbers(name: str, values: Any, ndim: int, *, negate: bool = False) -> np
     if array.ndim != ndim or array.size == 0:
         raise ValueError(f"{name} has shape {array.shape}; give {shape} of numbers that is not empty")
     part = "its problem or its method" if ndim == 2 else "it (of paired samples, the pair)"
+    worst = "-inf" if negate else "inf"
     if missing.any():
-        raise ValueError(f"{_first(name, missing)} is missing; leave out {part}, or write inf for a failure")
+        raise ValueError(
+            f"{_first(name, missing)} is missing; leave out {part}, or write {worst} for a failure"
+        )
     if (unknown := np.isnan(array)).any():
         _warn(
             f"{_first(name, unknown)} is NaN, which counts as the worst result; if it is missing, leave out "
-            f"{part}, and for a failure write {'-inf' if negate else 'inf'}"
+            f"{part}, and for a failure write {worst}"
         )
     return np.where(unknown, np.inf, -array if negate else array)
 

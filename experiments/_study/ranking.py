@@ -42,8 +42,12 @@ def compare_study(results: Results, control: str | None, alpha: float) -> Compar
     return compare(means, results.methods, control=control, alpha=alpha, violation=violation)
 
 
-def best_ranked(results: Results) -> str:
-    """The best method on the problem that most have finished, for when there are too few to compare."""
+def control_of(results: Results, comparison: Comparison | None) -> str:
+    """The one named, or the best ranked. With no comparison, on the problem that most have finished."""
+    if results.control is not None:
+        return results.control
+    if comparison is not None:
+        return comparison.control
     row = max(rows_of(results), key=len)
     return row[int(np.argmin(rank(*standing(row))))].method
 

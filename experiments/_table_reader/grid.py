@@ -66,12 +66,16 @@ def label(cell: str) -> str:
 
 def _find_table(lines: list[Line]) -> tuple[Line, list[Line]]:
     """The header and the rows under it, without the titles above and the notes below."""
+    if _is_one_column(lines):
+        header = Line(lines[0].number, [" ".join(filter(None, lines[0].cells))])  # Split at its spaces.
+        return header, [Line(line.number, list(filter(None, line.cells))) for line in lines[1:]]
     widths = Counter(line.filled for line in lines if line.filled > 1 and any(map(readings, line.cells)))
     if not widths:
         raise ValueError("no row of numbers was found; give a row for each run, or for each problem")
     # The header is the first line as wide as the data, less the corner. It may itself hold numbers.
     width = max(widths, key=lambda width: (widths[width], width))
-    start = next((i for i, line in enumerate(lines) if line.filled >= max(2, width - 1)), 0)
+    wide = (line.filled >= max(2, width - 1) or (width == 2 and line.cells[:1] == [""]) for line in lines)
+    start = next((i for i, is_wide in enumerate(wide) if is_wide), 0)
     # A title with the separator in it can be that wide too, but the header under it is wider.
     for index in range(start + 1, len(lines)):
         if any(map(readings, lines[index].cells)):
@@ -90,6 +94,12 @@ def _find_table(lines: list[Line]) -> tuple[Line, list[Line]]:
         note = body.pop()
         log.warning(f"line {note.number} is taken for a note and left out: {max(note.cells)[:60]!r}")
     return header, body
+
+
+def _is_one_column(lines: list[Line]) -> bool:
+    """A heading over one number a line, as are the runs of one method on one problem."""
+    numbers = [any(map(readings, line.cells)) for line in lines]
+    return len(lines) > 2 and not numbers[0] and any(numbers) and all(line.filled == 1 for line in lines[1:])
 
 
 def _is_units(line: Line) -> bool:
@@ -145,7 +155,10 @@ def read_numbers(grid: Grid, names: int | None, columns: Sequence[int], decimal:
         if not cell:
             raise ValueError(f"{place} is empty; fill it in, or remove its row or column")
         if not values:
-            raise ValueError(f"{place}: {cell[:40]!r} is not a number; write one, or inf for a failure")
+            raise ValueError(
+                f"{place}: {cell[:40]!r} is not a number; write one, "
+                "or for a failure inf (-inf if larger is better)"
+            )
         if decimal is not None and decimal not in values:
             raise ValueError(f"{place}: {cell!r} does not have the decimal mark {decimal!r}")
         evidence[next(iter(values))] = f"{cell!r} in {place}"

@@ -14,7 +14,7 @@ _ROLES = {
         "(test|benchmark)?(problem|function|func|fn|benchmark|dataset|instance|task|suite"
         f"|problema|probleme|funktion|fonction|funcion|funcao){_TAG}|(f|fun)(name|id|no|num)|函数"
     ),
-    "dim": "(n|num|problem)?(dim|dimension|dimensionality|var|variable)s?|d",
+    "dim": "(n|num|problem)?(dim|dimension|dimensionality)s?|(n|num)(var|variable)s?|vars|variables|d",
     "run": f"(n|id|random)?(run|trial|seed|rep|repeat|repetition|replicate|replication|lauf|essai){_TAG}",
     "one run": r"(run|trial|seed|rep)\d+",
     "violation": "(total|constraint)*(violation|viol|cv)s?",
@@ -38,6 +38,7 @@ _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
 def letters(heading: str) -> str:
     """A heading without its case, accents, separators and unit: "Run time (s)" gives "runtime"."""
     bare = re.sub(r"\s[(\[].*[)\]]$", "", heading)
+    bare = re.sub(r"(?i)^f(\*|\(x\*\))$", "fopt", bare)  # The star is all that tells the optimum from f.
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare).casefold()))
 
 

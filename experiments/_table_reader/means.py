@@ -11,7 +11,7 @@ import numpy as np
 from jaxsos.experiments._table_reader.grid import PROBLEM_COLUMN, SUMMARY, Grid, label, read_numbers
 from jaxsos.experiments._table_reader.headings import role_of
 from jaxsos.experiments._table_reader.lines import Line
-from jaxsos.experiments._table_reader.numbers import readings
+from jaxsos.experiments._table_reader.numbers import has_fractions, readings
 from jaxsos.experiments._text.validation import blame
 
 _NOT_A_METHOD = re.compile(
@@ -36,7 +36,10 @@ def read_means(grid: Grid, decimal: str | None = None) -> tuple[list[str], list[
             (names is not None and label(line.cells[names])) or f"line {line.number}" for line in body
         ]
         if repeated := [name for name, count in Counter(problems).items() if count > 1]:
-            log.warning(f"{repeated[0]!r} names several rows; each counts as a problem of its own")
+            log.warning(
+                f"{repeated[0]!r} names several rows; each counts as a problem of its own. "
+                "If they are its runs, name their column with --problem-column"
+            )
         values = read_numbers(grid, names, columns, decimal)
     return problems, [label(header.cells[column]) for column in columns], values
 
@@ -71,6 +74,8 @@ def _classify_columns(header: Line, body: Sequence[Line]) -> tuple[int | None, l
             texts.append(column)
         elif (name or column == 0) and PROBLEM_COLUMN.fullmatch(name.lower()) and (whole or column == 0):
             others.insert(0, column)
+        elif name.lower() == "run" and has_fractions(cells):  # RUN is also a method's name.
+            methods.append(column)
         elif _NOT_A_METHOD.fullmatch(name.lower()) or (name == "D" and whole and not methods):
             others.append(column)
         else:

@@ -4,6 +4,7 @@ import functools
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _DASHES = str.maketrans(dict.fromkeys("−–—‐‑", "-"))
@@ -30,6 +31,12 @@ class StoredNumber(str):
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it can be read with. Text has none."""
     return dict.fromkeys(".,", float(cell)) if isinstance(cell, StoredNumber) else _text_readings(cell)
+
+
+def has_fractions(cells: Iterable[str]) -> bool:
+    """Whether some number is surely not whole, so that the column counts nothing."""
+    found = (readings(cell).values() for cell in cells)
+    return any(values and not any(value.is_integer() for value in values) for values in found)
 
 
 @functools.lru_cache(maxsize=2**16)

@@ -10,10 +10,11 @@ from typing import Literal, NamedTuple
 from jaxsos._util.checks import unknown_name
 from jaxsos.experiments._table_reader.grid import Grid
 from jaxsos.experiments._table_reader.headings import letters, role_of
-from jaxsos.experiments._table_reader.numbers import readings
+from jaxsos.experiments._table_reader.numbers import has_fractions, readings
 from jaxsos.experiments._text.wording import find_label
 
 _OWN_HEADINGS = {"method", "problem", "run", "fun", "error", "nfevtotarget"}
+_SUITE = re.compile(r"(?i)cec[ _-]?\d{4}")
 
 log = logging.getLogger("jaxsos")
 
@@ -56,17 +57,17 @@ def _roles(grid: Grid, named: NamedColumns) -> dict[str | None, list[int]]:
     has_problems = "problem" in given or "problem" in map(role_of, headings)
     for index, heading in enumerate(headings):
         cells, role = grid.column(index), role_of(heading)
-        whole = all(cell.isdecimal() for cell in cells)
+        whole, numeric = all(cell.isdecimal() for cell in cells), _is_numeric(cells)
         if index in given.values():
             role = next(role for role, column in given.items() if column == index)
         elif role in given:
             role = "other"
         elif letters(heading) in ("f", "fun", "objective") and not has_problems:
-            is_label = not _is_numeric(cells) or (whole and index < len(headings) - 1)
+            is_label = not numeric or (whole and index < len(headings) - 1)
             role = "problem" if is_label else role
-        elif role == "dim" and letters(heading) == "d" and _is_numeric(cells) and not whole:
-            role = None
-        elif role is None and not _is_numeric(cells):
+        elif (role == "run" and has_fractions(cells)) or (letters(heading) == "d" and numeric and not whole):
+            role = None  # RUN and D are also names of methods.
+        elif role is None and not numeric:
             role = "other"
         roles[role].append(index)
     return roles
@@ -113,6 +114,9 @@ def find_layout(grid: Grid, named: NamedColumns, is_problem: Callable[[str], boo
             )
         if headings.count(heading) > 1:
             raise ValueError(f"line {grid.header.number}: two columns are headed {heading!r}; rename one")
+    roles["suite"] = [
+        column for column in roles["problem"] if all(map(_SUITE.fullmatch, grid.column(column)))
+    ]
     for role in ("method", "problem"):
         roles[role] = _naming_columns(grid, roles[role])
     _refuse_unknown_labels(grid, roles)
@@ -150,7 +154,9 @@ def _layout(grid: Grid, roles: dict[str | None, list[int]], is_problem: Callable
     if is_own_table(grid):
         return Layout(roles, [own_column(grid, "fun")])
     numbered = [column for column in unknown if re.fullmatch(r"[rR#]?\d+", headings[column])]
-    if len(runs := roles["one run"] or numbered) > 1 and roles["problem"] and not roles["run"]:
+    # Where no column names the problems, bare numbers may stand for those.
+    is_named = roles["problem"] or (roles["method"] and roles["one run"])
+    if len(runs := roles["one run"] or numbered) > 1 and is_named and not roles["run"]:
         return Layout(roles, runs, "runs")
     measures = sorted(roles["value"] + roles["error"])
     if unknown and not roles["method"]:

@@ -42,6 +42,7 @@ class Sample(NamedTuple):
     violation: np.ndarray
     heading: str | None  # Of the values' column, unless that names a method, a problem or a run.
     errors: np.ndarray | None  # What a study's results.csv has beside the values.
+    suite: str | None = None  # If a column of its own names it.
 
 
 def read_runs(
@@ -76,7 +77,8 @@ def read_runs(
     for key, cells in groups.items():
         rows, places = np.transpose(cells)
         known = None if errors is None or np.isnan(errors[rows]).all() else errors[rows]
-        samples.append(Sample(*key, values[rows, places], violation[rows], measure, known))
+        suite = _name(grid, grid.body[rows[0]], layout.roles["suite"][:1])
+        samples.append(Sample(*key, values[rows, places], violation[rows], measure, known, suite))
     if len(sizes := sorted({len(sample.values) for sample in samples})) > 1:
         least = min(samples, key=lambda sample: len(sample.values))
         log.warning(
@@ -93,9 +95,17 @@ def holds_errors(sample: Sample) -> bool:
 
 def _without_statistics(grid: Grid, layout: Layout) -> Grid:
     """Spreadsheets often have a row such as "Mean" under each group of runs."""
-    columns = [*layout.roles["run"], *layout.roles["problem"]]
+    numbers, index = layout.roles["run"], [column for column in layout.roles["other"] if column == 0]
     kept, dropped = list[Line](), list[Line]()
     for line in grid.body:
+        # A method may be called Best, but its rows then have a run's number.
+        unnumbered = numbers and not any(line.cells[column] for column in numbers)
+        columns = [
+            *numbers,
+            *index,
+            *layout.roles["problem"],
+            *(layout.roles["method"] if unnumbered else ()),
+        ]
         is_statistic = any(_STATISTIC.fullmatch(line.cells[c].lower().rstrip(":")) for c in columns)
         (dropped if is_statistic else kept).append(line)
     if dropped:

@@ -19,7 +19,8 @@ def spell_option(value: Any) -> str:
 
 def plain_label(label: str) -> str:
     """A label without case, separators or leading zeros: "CEC 2006/G06" gives "cec2006g6"."""
-    return re.sub(r"[\s/_\-–]|(?<=[a-z])0+(?=\d)", "", label.casefold())
+    spelt = re.sub("ε|epsilon", "eps", label.casefold())
+    return re.sub(r"[\s/_\-‐‑–]|(?<=[a-z])0+(?=\d)", "", spelt)
 
 
 def find_label(name: str, labels: Iterable[str]) -> str:

@@ -6,9 +6,9 @@ from pathlib import Path
 from jaxsos.experiments._cli.flags import DECIMAL_MARKS, add_table_options, add_test_options
 from jaxsos.experiments._imported import results_of_tables
 from jaxsos.experiments._report.comparison_tables import comparison_tables, few_problems_caveat
-from jaxsos.experiments._report.study_tables import marks_legend, means_table, with_control
+from jaxsos.experiments._report.study_tables import few_runs_caveat, marks_legend, means_table, with_control
 from jaxsos.experiments._stats.comparison import Comparison, compare
-from jaxsos.experiments._study.ranking import best_ranked, compare_study
+from jaxsos.experiments._study.ranking import compare_study, control_of
 from jaxsos.experiments._study.results import Results, problem_title, rows_of
 from jaxsos.experiments._table_reader.grid import Grid, read_grid
 from jaxsos.experiments._table_reader.means import read_means
@@ -72,12 +72,14 @@ def _compare_runs(results: Results, arguments: argparse.Namespace) -> None:
     if all(len(row) == 1 for row in rows):
         raise ValueError("no two methods have a problem in common; give each problem one name and dimension")
     comparison = compare_study(results, results.control, alpha)
-    control = results.control or (comparison.control if comparison else best_ranked(results))
+    control = control_of(results, comparison)
     print(f"{len(results.methods)} methods on {counted(len(rows), 'problem')}, {counted(runs, 'run')} in all")
     print(f"{'Larger' if arguments.maximize else 'Smaller'} values are better")
     if gaps := [problem_title(row[0]) for row in rows if len(row) < len(results.methods)]:
         print(f"Some methods have no runs on {', '.join(gaps)}: left out of the tests across problems")
     print(f"\n{means_table(results, control, alpha).text()}\n{marks_legend(control, alpha)}")
+    if caveat := few_runs_caveat(results, alpha):
+        print(caveat)
     if comparison is not None:
         _print_tests(comparison)
     if arguments.out is not None:

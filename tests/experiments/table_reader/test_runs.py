@@ -35,6 +35,9 @@ FORMS = {
     "spellings": PLAIN.replace("A,F1,2", "a.,F1,2").replace("B,F2,2", "B,f2,2"),
     "units": PLAIN.replace("time\n", "time\n,,-,-,s\n"),
     "summaries": PLAIN.replace("B,F1,1", "A,F1,Mean,2.0,\nB,F1,1") + "Average,,,5,\n",
+    "a summary in the method's place": PLAIN.replace("B,F1,1", "Mean,F1,,2.0,\nB,F1,1"),
+    "the optimum beside an unknown measure": long("method,problem,run,f*,makespan", "{0},{1},{2},0,{3}"),
+    "a variance": long("method,problem,run,fitness,var", "{0},{1},{2},{3},{2}"),
     "methods across": "Problem,Run,A,B\nF1,1,1.5,3.5\nF1,2,2.5,4.5\nF2,1,5.5,7.5\nF2,2,6.5,8.5\n",
     "problems across": "Method,Run,F1,F2\nA,1,1.5,5.5\nA,2,2.5,6.5\nB,1,3.5,7.5\nB,2,4.5,8.5\n",
     "runs across": "Method,Problem,Run 1,Run 2,Mean\n"
@@ -66,6 +69,25 @@ def test_every_form_gives_the_same_runs(saved, form):
 def test_a_file_for_each_method_is_named_after_it(saved):
     texts = {"A": "trial,F1,F2\n1,1.5,5.5\n2,2.5,6.5\n", "B": "trial,F1,F2\n1,3.5,7.5\n2,4.5,8.5\n"}
     assert read(*(saved(text, f"{name}.csv") for name, text in texts.items())) == RUNS
+
+
+def test_headings_that_several_files_share_are_problems(saved):
+    found = read(saved("run,beam,truss\n1,1,2\n2,3,4\n", "A.csv"), saved("beam,truss\n5,6\n7,8\n", "B.csv"))
+    assert (found["A", "truss"], found["B", "beam"]) == ([2, 4], [5, 7])
+
+
+def test_runs_may_go_across_on_one_problem(saved):
+    assert list(read(saved("Method,Run 1,Run 2\nA,1,2\nB,3,4\n")).values()) == [[1, 2], [3, 4]]
+
+
+def test_a_method_may_be_called_run(saved):
+    assert read(saved("Problem,Trial,RUN,GWO\nF1,1,0.5,2\nF1,2,1.5,3\n"))["RUN", "F1"] == [0.5, 1.5]
+    assert read_means(read_grid(saved("Problem,RUN,GWO\nF1,0.5,2\nF2,1.5,3\n")))[1] == ["RUN", "GWO"]
+
+
+def test_a_label_is_found_as_papers_print_it(saved, capsys):
+    assert main(["compare", str(saved(PLAIN.replace("B,", "eps_sos,"))), "--control", "ε-SOS"]) == 0
+    assert "eps_sos against" in capsys.readouterr().out
 
 
 def test_two_spellings_with_the_same_runs_are_two_methods(saved):
@@ -126,7 +148,7 @@ def test_the_command_ranks_methods_and_says_what_it_left_out(saved, capsys, capl
     assert main(["compare", str(saved(PLAIN + "B,F3,1,NaN,0.1\n")), "--control", "b"]) == 0
     out = capsys.readouterr().out
     assert "2 methods on 3 problems, 9 runs" in out and "no runs on F3" in out and "only 2 problems" in out
-    assert "2 ± 0.707 =" in out and "B against" in out
+    assert "2 ± 0.707 =" in out and "B against" in out and "With 2 runs of each method" in out
     assert "left out the columns 'time'" in caplog.text and "NaN in 1 run" in caplog.text
 
 
