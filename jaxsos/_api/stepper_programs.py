@@ -81,7 +81,8 @@ def _program(arrays: int, one_kernel: bool = False) -> Callable[[Callable[..., T
 
 def _news(task: Task, method: Method, run: Run, turn: Array, live: Array | int) -> Array:
     due = driver.first_phase(task, method, run)
-    opens = run.season is not None and (due >= 0) & (driver.due_season(task, method, run)[0] != run.season)
+    seasons = driver.calendar(task, method, run)
+    opens = seasons is not None and (due >= 0) & (driver.due_season(seasons, run)[0] != run.season)
     news = (driver.is_done(task, run), due, opens, turn, run.generation, run.nfev, live)
     return jnp.stack([jnp.asarray(number).astype("float64") for number in news])
 
@@ -138,7 +139,8 @@ def news(setup: Setup, position: Position) -> Array:
 @_program(2)
 def open_season(setup: Setup, position: Position, phase: int) -> Position:
     run, turn = position.unpack()
-    return pack((driver.begin_season(*setup.unpack(), run, phase), turn))
+    task, method = setup.unpack()
+    return pack((driver.begin_season(task, method, driver.calendar(task, method, run), run, phase), turn))
 
 
 @_program(4, one_kernel=True)

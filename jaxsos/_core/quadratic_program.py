@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxsos._xla.products import product
+from jaxsos._xla.arithmetic import product
 
 
 class Program(NamedTuple):

@@ -13,7 +13,7 @@ from jaxsos._core import quadratic_program
 from jaxsos._core.method import Details
 from jaxsos._core.quadratic_program import curvature_times
 from jaxsos._core.rows import choose
-from jaxsos._xla.products import product
+from jaxsos._xla.arithmetic import product
 
 # With more variables than this, the curvature is one number in place of a matrix.
 LARGEST_DENSE = 128

@@ -19,6 +19,7 @@ from jaxsos._core.rows import choose, take
 from jaxsos._engine import noise, patience, snapshots
 from jaxsos._engine.evaluation import Measured
 from jaxsos._problem.task import Task
+from jaxsos._xla.arithmetic import divide
 from jaxsos._xla.branches import when
 
 HISTORY_LENGTH = 100
@@ -99,8 +100,8 @@ def evals_left(task: Task, run: Run, budget: Array) -> Array:
 def history_evals(task: Task, method: Method) -> Array:
     """Evenly spaced evaluation counts, none before the first population is complete."""
     k = jnp.arange(1, HISTORY_LENGTH + 1, dtype="int32")
-    whole, rest = jnp.divmod(task.max_evals, HISTORY_LENGTH)
-    return jnp.maximum(k * whole + k * rest // HISTORY_LENGTH, method.size)
+    whole, rest = divide(task.max_evals, HISTORY_LENGTH)
+    return jnp.maximum(k * whole + divide(k * rest, HISTORY_LENGTH)[0], method.size)
 
 
 def _stream(run: Run, turn: Array | int, lane: int) -> Stream:
@@ -156,27 +157,27 @@ def calendar(task: Task, method: Method, run: Run) -> Calendar | None:
     return method.calendar(_context(task, run, 0))
 
 
-def due_season(task: Task, method: Method, run: Run) -> tuple[Array, Array]:
+def due_season(seasons: Calendar | None, run: Run) -> tuple[Array, Array]:
     """The season of the next generation, and its phase."""
-    seasons = calendar(task, method, run)
     assert seasons is not None and run.season is not None
     by_budget = jnp.sum(seasons.ends[:-1] <= run.nfev, dtype="int32")
-    season = jnp.where((run.generation % SEASON_GRAIN == 0) | (run.season < 0), by_budget, run.season)
+    may_change = (divide(run.generation, SEASON_GRAIN)[1] == 0) | (run.season < 0)
+    season = jnp.where(may_change, by_budget, run.season)
     return season, take(jnp.array(seasons.phases, "int32"), season)
 
 
 def first_phase(task: Task, method: Method, run: Run) -> Array:
     """The phase that opens the next generation. That of a season, or re-evaluation, is also its last."""
-    phase = jnp.int32(0) if run.season is None else due_season(task, method, run)[1]
+    phase = jnp.int32(0) if run.season is None else due_season(calendar(task, method, run), run)[1]
     if run.finalists is None:
         return phase
     return jnp.where(evals_left(task, run, task.search_evals) > 0, phase, REEVALUATION)
 
 
 @_broadcasting
-def begin_season(task: Task, method: Method, run: Run, phase: int) -> Run:
+def begin_season(task: Task, method: Method, seasons: Calendar | None, run: Run, phase: int) -> Run:
     """Open a season of `phase`, if one is due."""
-    (season, due), begin = due_season(task, method, run), method.turn_phases()[phase].begin
+    (season, due), begin = due_season(seasons, run), method.turn_phases()[phase].begin
     opens = (due == phase) & (season != run.season) & (evals_left(task, run, task.search_evals) > 0)
     state = run.state
     if begin is not None:
@@ -190,7 +191,7 @@ def begin_season(task: Task, method: Method, run: Run, phase: int) -> Run:
 def propose(task: Task, method: Method, run: Run, turn: Array | int, phase: int) -> tuple[Run, Proposal]:
     """Candidates inside the box, with `live` cut to the budget."""
     if run.season is not None and phase >= 0:
-        run = begin_season(task, method, run, phase)
+        run = begin_season(task, method, calendar(task, method, run), run, phase)
     return propose_in_season(task, method, run, turn, phase)
 
 

@@ -19,7 +19,8 @@ from jaxsos._engine.driver import REEVALUATION, SAMPLING, Run
 from jaxsos._engine.evaluation import Measured, asked_for, evaluate
 from jaxsos._problem.task import Task
 from jaxsos._xla.branches import largest_of_all_runs, when
-from jaxsos._xla.platform import branches_wait, on_accelerator
+from jaxsos._xla.cpu_kernel import between_kernels, for_cpu
+from jaxsos._xla.platform import branches_wait, on_accelerator, on_cpu
 
 # An accelerator takes this many steps unwatched while they are sure to fit the budget.
 _LONG_SCAN = 32
@@ -93,16 +94,17 @@ def _next_turn(task: Task, method: Method, run: Run) -> Run:
 
 def one_step(task: Task, method: Method, run: Run) -> Run:
     """One generation with no open loop, which reverse-mode differentiation can pass through."""
+    seasons = driver.calendar(task, method, run)
 
     def in_season(phase: int, run: Run) -> Run:
-        return _seasonal_generation(task, method, phase, driver.begin_season(task, method, run, phase))
+        opened = driver.begin_season(task, method, seasons, run, phase)
+        return _seasonal_generation(task, method, phase, opened)
 
     def search(run: Run) -> Run:
-        seasons = driver.calendar(task, method, run)
         if seasons is None:
             return _generation(task, method, run, method.turn_count())
         used = sorted(set(seasons.phases))
-        due = jnp.sum(jnp.array(used, "int32") < driver.due_season(task, method, run)[1], dtype="int32")
+        due = jnp.sum(jnp.array(used, "int32") < driver.due_season(seasons, run)[1], dtype="int32")
         searching = driver.evals_left(task, run, task.search_evals) > 0
         # Runs that are still searching are all in one season. A plain `vmap` would compute every season.
         shared = largest_of_all_runs(jnp.where(searching, due, 0))
@@ -141,9 +143,15 @@ def _rows_of_a_turn(task: Task, method: Method, run: Run) -> int:
     return sum(map(rows, range(len(method.turn_phases()))))
 
 
-def advance(task: Task, method: Method, run: Run, until: Array) -> Run:
-    """Go on until `until` evaluations are made, or somewhat more, or the run is done."""
-    stop = jnp.minimum(until, task.search_evals)
+def advance(task: Task, method: Method, run: Run, until: Array, *, shardable: bool = False) -> Run:
+    """Go on until `until` evaluations are made, or somewhat more, or the run is done.
+
+    On a CPU each loop becomes a kernel of its own, by `for_cpu`, which explains `shardable`.
+    """
+    stop, seasons = jnp.minimum(until, task.search_evals), driver.calendar(task, method, run)
+
+    def kernel(work: Callable[[Run], Run], run: Run) -> Run:
+        return (for_cpu(work, shardable=shardable) if on_cpu() else work)(run)
 
     def left(run: Run) -> Array:
         return driver.evals_left(task, run, stop)
@@ -167,17 +175,23 @@ def advance(task: Task, method: Method, run: Run, until: Array) -> Run:
         needed = method.turns_needed(run.state)
         return _generation(task, method, run, method.turn_count() if needed is None else needed)
 
-    def through_season(run: Run, phase: int) -> Run:
+    def through_season(phase: int, run: Run) -> Run:
         def going(run: Run) -> Array:
-            season, due = driver.due_season(task, method, run)
+            season, due = driver.due_season(seasons, run)
             return (left(run) > 0) & (due == phase) & (season == run.season)
 
         step = masked(functools.partial(_seasonal_generation, task, method, phase))
-        return _repeat(step, going, driver.begin_season(task, method, run, phase), driver.SEASON_GRAIN)
+        opened = driver.begin_season(task, method, seasons, run, phase)
+        return _repeat(step, going, opened, driver.SEASON_GRAIN)
 
-    if (seasons := driver.calendar(task, method, run)) is not None:
-        year = functools.partial(functools.reduce, through_season, sorted(set(seasons.phases)))
-        run = _repeat(year, lambda run: left(run) > 0, run, 1)
+    def through_phases(run: Run) -> Run:
+        assert seasons is not None
+        for phase in sorted(set(seasons.phases)):
+            run = kernel(functools.partial(through_season, phase), run)
+        return run
+
+    if seasons is not None:
+        run = _repeat(through_phases, lambda run: between_kernels(left(run)) > 0, run, 1)
     elif on_accelerator():
         rows = _rows_of_a_turn(task, method, run) * (1 if run.turn is not None else method.turn_count())
         step, short = jax.jit(masked(plain_step)), min(max(_SPARE_ROWS // rows, 1), _LONG_SCAN)
@@ -185,11 +199,12 @@ def advance(task: Task, method: Method, run: Run, until: Array) -> Run:
             run = _repeat(step, lambda run: left(run) // _LONG_SCAN >= rows, run, _LONG_SCAN)
         run = _repeat(step, lambda run: unfinished(run, stop), run, short)
     else:
-        run = _repeat(plain_step, lambda run: left(run) > 0, run, 1)
+        run = kernel(lambda run: _repeat(plain_step, lambda run: left(run) > 0, run, 1), run)
     if run.finalists is None:
         return run
 
     def reevaluating(run: Run) -> Array:
         return (driver.evals_left(task, run, task.search_evals) <= 0) & ~driver.is_done(task, run)
 
-    return _repeat(lambda run: _run_phase(task, method, run, 0, REEVALUATION), reevaluating, run, _LONG_SCAN)
+    reevaluate = functools.partial(_run_phase, task, method, turn=0, phase=REEVALUATION)
+    return kernel(lambda run: _repeat(reevaluate, reevaluating, run, _LONG_SCAN), run)

@@ -59,10 +59,13 @@ def stages(polish: Polish | None, lanes: int, together: bool) -> tuple[Callable[
     The runs of a chunk go `together` in one `vmap`, or one after another, which a CPU's cache prefers.
     """
 
+    form = functools.partial(in_form, Form.ACCELERATOR if together else Form.CPU)
+    whole = form if together else for_cpu
+
     def each(function: Callable[[Any], Any], inputs: Any, count: Array) -> Any:
         if together:
-            return jax.vmap(in_form(Form.ACCELERATOR, function))(inputs)
-        function = jax.jit(for_cpu(function))  # So that it is traced once.
+            return jax.vmap(function)(inputs)
+        function = jax.jit(function)  # So that it is traced once.
         shapes = jax.eval_shape(function, take(inputs, 0))
         empty = jax.tree.map(lambda s: jnp.zeros((lanes, *s.shape), s.dtype), shapes)
         return lax.fori_loop(0, count, lambda k, done: put(done, k, function(take(inputs, k))), empty)
@@ -71,18 +74,17 @@ def stages(polish: Polish | None, lanes: int, together: bool) -> tuple[Callable[
         chunk = Chunk(*numbers)
         # Spare lanes repeat the last run.
         index = chunk.first + jnp.minimum(jnp.arange(lanes, dtype="int32"), chunk.count - 1)
-        return each(functools.partial(loop.start, task, method, key), index, chunk.count)
+        return each(whole(functools.partial(loop.start, task, method, key)), index, chunk.count)
 
     def advance(task: Task, method: Method, numbers: Array, runs: driver.Run) -> tuple[driver.Run, Array]:
         """Also how many evaluations lie behind each run, counting all of them once it is done."""
         chunk = Chunk(*numbers)
-        runs = each(lambda run: loop.advance(task, method, run, chunk.until), runs, chunk.count)
+        runs = each(form(lambda run: loop.advance(task, method, run, chunk.until)), runs, chunk.count)
         return runs, jnp.where(driver.is_done(task, runs), task.max_evals, runs.nfev)
 
     def end(task: Task, method: Method, numbers: Array, runs: driver.Run) -> Result:
-        return each(
-            lambda run: finish(task, method, run, polish), runs._replace(state=None), Chunk(*numbers).count
-        )
+        result = whole(lambda run: finish(task, method, run, polish))
+        return each(result, runs._replace(state=None), Chunk(*numbers).count)
 
     return start, advance, end
 

@@ -16,7 +16,7 @@ from jaxsos._engine.result import Result
 from jaxsos._problem.task import Task
 from jaxsos._util.jit_cache import bounded_jit
 from jaxsos._xla.cpu_kernel import for_cpu
-from jaxsos._xla.platform import Form, in_form
+from jaxsos._xla.platform import Form, in_form, on_cpu
 
 
 @functools.partial(bounded_jit, static_argnums=(3, 4))
@@ -25,17 +25,17 @@ def solve_traced(
 ) -> Result:
     fixed = lax.stop_gradient((task, method))
 
-    def search(form: Callable[..., Any], index: Array) -> Result:
-        run = form(functools.partial(loop.start, *fixed, key))(index)
-        run = form(functools.partial(loop.advance, *fixed))(run, jnp.asarray(task.max_evals))
-        return form(lambda run: finish(*fixed, run, polish))(run)
+    def search(index: Array) -> Result:
+        kernel = functools.partial(for_cpu, shardable=True) if on_cpu() else lambda work: work
+        run = kernel(functools.partial(loop.start, *fixed, key))(index)
+        run = loop.advance(*fixed, run, jnp.asarray(task.max_evals), shardable=True)
+        return kernel(lambda run: finish(*fixed, run, polish))(run)
 
-    on_cpu = functools.partial(search, functools.partial(for_cpu, shardable=True))
     # The device is known only when the caller's program is lowered, so both forms are traced.
     found = lax.platform_dependent(
         jnp.int32(first_run) + jnp.arange(runs or 1, dtype="int32"),
-        cpu=_never_vectorised(functools.partial(lax.map, on_cpu)),
-        default=jax.vmap(functools.partial(search, functools.partial(in_form, Form.ACCELERATOR))),
+        cpu=_never_vectorised(functools.partial(lax.map, in_form(Form.CPU, search))),
+        default=jax.vmap(in_form(Form.ACCELERATOR, search)),
     )
     found = lax.stop_gradient(found)
     if runs is None:

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsos._xla.fast_trig import fast_trig
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
-from jaxsos._xla.platform import Form, in_form
+from jaxsos._xla.platform import Form, in_form, on_cpu
 from jaxsos._xla.rewrite import CALLS, operations, rewritten
 
 T = TypeVar("T")
@@ -70,6 +70,17 @@ def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return fast
+
+
+def between_kernels(number: Array) -> Array:
+    """`number`, for the test of a loop whose kernels should stay apart.
+
+    Kernels compile side by side, and a long one takes more than its share. JAX 0.12 would join the whole
+    loop, unless it holds an operation such as a sort.
+    """
+    if not on_cpu() or _VERSION != (0, 12):
+        return number
+    return lax.sort(jnp.stack([number, number - 1]))[1]
 
 
 def _fits_one_kernel(operation: JaxprEqn) -> bool:

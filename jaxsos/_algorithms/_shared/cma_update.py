@@ -20,9 +20,9 @@ from jaxsos._core.normal import quick_normal
 from jaxsos._core.ordering import Order, Scores, tame
 from jaxsos._core.random import Stream
 from jaxsos._core.rows import choose, read_block, take
+from jaxsos._xla.arithmetic import product
 from jaxsos._xla.branches import computed_once, when
 from jaxsos._xla.platform import on_accelerator
-from jaxsos._xla.products import product
 
 # Above this dimension a full covariance costs too much, and takes too long to learn.
 LARGEST_FULL_DIM = 200

@@ -14,8 +14,8 @@ from jaxsos._core.method import Context, Details, Phase, Proposal
 from jaxsos._core.ordering import Population, Scores
 from jaxsos._core.random import Stream
 from jaxsos._core.rows import choose, join, take
+from jaxsos._xla.arithmetic import product
 from jaxsos._xla.branches import when
-from jaxsos._xla.products import product
 
 
 class Repairs(NamedTuple):

@@ -17,8 +17,8 @@ from jaxsos._core.method import Context
 from jaxsos._core.normal import quick_normal
 from jaxsos._core.random import Stream
 from jaxsos._core.rows import take
+from jaxsos._xla.arithmetic import product
 from jaxsos._xla.branches import computed_once
-from jaxsos._xla.products import product
 
 # Above this dimension a full covariance costs too much, and takes too long to learn.
 LARGEST_FULL_DIM = 200

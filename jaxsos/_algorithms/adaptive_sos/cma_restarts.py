@@ -12,6 +12,7 @@ from jaxsos._core.method import Context
 from jaxsos._core.ordering import Scores, tame
 from jaxsos._core.random import Stream
 from jaxsos._core.rows import choose
+from jaxsos._xla.branches import when
 
 # Widths, in half-widths of the region. A restart's is log-uniform, from _WIDEST_RESTART down.
 _FIRST_SIGMA, _REFINING_SIGMA, _WIDEST_RESTART, _RESTART_E_FOLDS = 0.25, 1e-3, 0.4, 3.5
@@ -132,4 +133,4 @@ def absorb(
         if context.best.scores.violation is not None:
             hopeless &= context.best.scores.violation == 0
         spent |= hopeless | (new.stalled > 60 + 30 * dim // rows)
-    return choose(spent, _restarted(new, chance, context), new), spent
+    return when(spent, lambda: _restarted(new, chance, context), new), spent

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxsos._core.method import Context
 from jaxsos._core.ordering import Order, Population
 from jaxsos._core.random import Stream
+from jaxsos._xla.arithmetic import divide
 from jaxsos._xla.branches import computed_once
 
 # Steps range over this many halvings of the region's half-width.
@@ -30,12 +31,13 @@ def start(rng: Stream, context: Context) -> Sweep:
 def propose(sweep: Sweep, rows: int, rng: Stream, context: Context) -> Array:
     """The merged point, then copies of the centre that in turn redraw one coordinate and step along it."""
     centre, row = sweep.centre.x, jnp.arange(rows, dtype="int32")[:, None]
-    lap, coordinate = jnp.divmod(context.nfev + row, len(centre))
-    place = (((lap // 2).astype("uint32") * _GOLDEN).astype(centre.dtype) * 2.0**-32 + sweep.offset) % 1
+    lap, coordinate = divide(context.nfev + row, len(centre))
+    place = ((lap >> 1).astype("uint32") * _GOLDEN).astype(centre.dtype) * 2.0**-32 + sweep.offset
+    place -= jnp.floor(place)
     side = rng.uniform((rows, 1), -1, 1)
     step = jnp.sign(side) * jnp.exp2(-_OCTAVES * side**2)
     coordinate, redraws, place, step = computed_once(
-        lambda: (coordinate, lap % 2 == 0, place, step), context.nfev
+        lambda: (coordinate, lap & 1 == 0, place, step), context.nfev
     )
     redrawn = context.region[0] * (1 - place) + context.region[1] * place
     values = jnp.where(redraws, redrawn, centre + context.half_width * step)

@@ -6,6 +6,7 @@ tournament serves here, so a batch costs the same however large the population i
 """
 
 import math
+import operator
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsos._algorithms._shared.blocks import running_count
 from jaxsos._algorithms._shared.operators import halfway_back
 from jaxsos._algorithms._shared.success_history import gains
 from jaxsos._core.constraint_handlers import Handler
@@ -30,6 +32,8 @@ _LARGEST_PER_VARIABLE, _LARGEST = 24, 800
 _MEMORY = 1.5
 # A leader wins a tournament of _LEAST_ENTRANTS·exp(_GREED·success rate), up to _MOST_ENTRANTS.
 _LEAST_ENTRANTS, _GREED, _MOST_ENTRANTS = 3, 7, 8
+# Each trial draws its parent, and then the entrants of three tournaments, in these rows.
+_PARTNERS, _ELDERS, _LEADERS = range(1, 4), range(4, 6), range(6, 6 + _MOST_ENTRANTS)
 # F and the crossover rate are uniform over these widths about their centres.
 _STEP_WIDTH, _CROSSOVER_WIDTH = 0.07, 0.2
 # How far the crossover rate moves, in one population's worth of trials, towards the rate that paid.
@@ -88,11 +92,10 @@ def found(community: Community, ends: Array, rows: int, context: Context) -> Com
     )
 
 
-def _tournament(entrants: Array, count: Array, scores: Scores, order: Order) -> Array:
-    """The best of the first `count` entrants in each column."""
-    held = entrants[0], take(scores, entrants[0])
-    for number, entrant in enumerate(entrants[1:], 1):
-        rival = entrant, take(scores, entrant)
+def _tournament(drawn: tuple[Array, Scores], rows: range, count: Array, order: Order) -> Array:
+    """In each column of `drawn`, the place of the best entrant in the first `count` of `rows`."""
+    held, *rivals = (jax.tree.map(operator.itemgetter(row), drawn) for row in rows)
+    for number, rival in enumerate(rivals, 1):
         held = choose(order.better(rival[1], held[1]) & (number < count), rival, held)
     return held[0]
 
@@ -109,39 +112,44 @@ def propose(
     if scores.violation is not None and community.first_epsilon is not None:
         epsilon = handler._epsilon(scores.violation, community.first_epsilon, age)
         order = order._replace(epsilon=lax.stop_gradient(epsilon))
-    draws = rng.uniform((_MOST_ENTRANTS + 9, rows))
+    draws = rng.uniform((3 + _LEADERS.stop, rows))
 
-    def recent(draw: Array, count: Array) -> Array:
-        place = community.head - 1 - (draw * jnp.minimum(count, logged)).astype("int32")
-        return jnp.maximum(jnp.where(place < 0, place + community.lap, place), 0)
+    def entrants() -> tuple[Array, Scores]:
+        """Places in the log, and their scores. Elders and leaders are drawn from further back."""
+        depth = jnp.where(np.arange(_LEADERS.stop)[:, None] < _ELDERS.start, size, _MEMORY * size)
+        place = community.head - 1 - (draws[3:] * jnp.minimum(depth, logged)).astype("int32")
+        place = jnp.maximum(jnp.where(place < 0, place + community.lap, place), 0)
+        return place, take(scores, place)
+
+    drawn = computed_once(entrants, context.nfev)
 
     def plan() -> tuple[Array, ...]:
         """A uniform draw less 1, added to a number of entrants, rounds it up or down at random."""
         rate, first, second = community.success_rate, draws[0], draws[1]
-        entrants = _LEAST_ENTRANTS * jnp.exp(_GREED * rate) + first - 1
-        leader = _tournament(recent(draws[9:], _MEMORY * size), entrants, scores, order)
-        partner = _tournament(recent(draws[4:7], size), 2.5 + second - 1, scores, order)
-        elder = _tournament(recent(draws[7:9], _MEMORY * size), 1.5 + second - 1, scores, order)
+        leader = _tournament(drawn, _LEADERS, _LEAST_ENTRANTS * jnp.exp(_GREED * rate) + first - 1, order)
+        partner = _tournament(drawn, _PARTNERS, 2.5 + second - 1, order)
+        elder = _tournament(drawn, _ELDERS, 1.5 + second - 1, order)
         step = 0.4 + 0.25 * jnp.tanh(5 * rate) + _STEP_WIDTH * (first - 0.5)  # L-SRTDE's rule.
         crossover = community.crossover_rate + _CROSSOVER_WIDTH * (second - 0.5)
         forced = (draws[2] * dim).astype("int32")
-        return recent(draws[3], size), leader, partner, elder, step, crossover, forced
+        return leader, partner, elder, step, crossover, forced
 
-    parent, leader, partner, elder, step, crossover, forced = computed_once(plan, context.nfev)
+    leader, partner, elder, step, crossover, forced = computed_once(plan, context.nfev)
+    parent, parent_scores = jax.tree.map(operator.itemgetter(0), drawn)
     own, unit = take(x, parent), rng.uniform((rows, dim))
     mutant = own + step[:, None] * (take(x, leader) - own + take(x, partner) - take(x, elder))
     crossed = (unit < crossover[:, None]) | (jnp.arange(dim, dtype="int32") == forced[:, None])
     newcomer = context.region[0] * (1 - unit) + context.region[1] * unit
     trial = jnp.where(logged < size, newcomer, jnp.where(crossed, halfway_back(mutant, own, context), own))
     share = crossed.sum(1, dtype="int32").astype(dtype) / dim
-    return trial, Trials(take(scores, parent), share, size, order.epsilon)
+    return trial, Trials(parent_scores, share, size, order.epsilon)
 
 
 def _logged(community: Community, trial: Population, success: Array) -> Community:
     """The successes are moved to the front of the batch. The next batch overwrites what follows them."""
     rows = len(success)
     index = jnp.arange(rows, dtype="int32")
-    so_far = jnp.sum(success[:, None] & (index[:, None] <= index), 0, dtype="int32")
+    so_far = running_count(success)
     in_front = jnp.minimum(jnp.sum(so_far[:, None] <= index, 0, dtype="int32"), rows - 1)
     head = community.head + so_far[-1]
     lapped = head > len(community.log.x) - rows

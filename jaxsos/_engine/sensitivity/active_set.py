@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsos._core import quadratic_program
-from jaxsos._xla.products import product
+from jaxsos._xla.arithmetic import product
 
 # With no curvature to stop it, a variable is carried at most this many times its own size.
 _TRAVEL = 10

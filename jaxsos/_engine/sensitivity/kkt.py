@@ -10,7 +10,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxsos._engine.sensitivity import autodiff
 from jaxsos._engine.sensitivity.active_set import Active, Model
-from jaxsos._xla.products import product
+from jaxsos._xla.arithmetic import product
 
 # With more variables than this, the Hessian is never formed.
 LARGEST_DENSE = 500
