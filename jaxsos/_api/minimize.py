@@ -89,7 +89,7 @@ def minimize(
         patience: Stop a run after this many evaluations without a gain of more than `tol`.
         tol: The least gain, in value or in violation, that renews `patience`. The default is 0.
         share_noise: Give the points of one batch the same key of a `noisy` function, so that luck does not
-            decide which is better. The default method and the evolution strategies do so unless told not to.
+            decide which is better. `adaptive_sos`, `memetic_sos`, `snes` and `open_es` do so unasked.
         reevaluate: Choose the result by evaluating a few candidates again and again, and report the mean of
             fresh values as `fun`. True keeps a tenth of the budget for it, at most 4,000; a number keeps so
             many evaluations. The same methods do so for a `noisy` function. `target` is then judged by that

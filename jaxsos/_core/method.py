@@ -161,7 +161,7 @@ class Method(Options):
 
     smallest_population: ClassVar[int] = 2
     # Whether, without being asked, it shares noise within a batch, re-evaluates a noisy result, and takes
-    # its first steps from `x0` in a box that dwarfs it. A published method does none of these.
+    # its first steps from `x0` in a box that dwarfs it. Most published methods do none of these.
     self_tuning: ClassVar[bool] = False
     _renamed: ClassVar[dict[str, str]] = _RENAMED
 

@@ -164,7 +164,8 @@ def _as_key(key: Any) -> Array:
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         # Built from both words, because `jax.random.key` drops the high one in 32-bit mode.
         words = np.array(divmod(whole_number("key", key, -(2**63), 2**64 - 1) % 2**64, 2**32), np.uint32)
-        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+        with jax.transfer_guard_host_to_device("allow"):
+            return _from_words(words)
     if isinstance(key, Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.ndim == 0:
@@ -176,8 +177,13 @@ def _as_key(key: Any) -> Array:
     raise TypeError("key must be one int or one JAX key; for many seeds, pass runs=N")
 
 
+@jax.jit
+def _from_words(words: Any) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def _threefry(key: Array) -> Array:
     """The other generators draw differently under `vmap`, so a run would depend on its neighbours."""
     if jax.random.key_impl(key) == "threefry2x32":
         return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
+    return _from_words(jax.random.bits(key, (2,), "uint32"))

@@ -1,6 +1,7 @@
 """A chunk of runs on its device, and the table that collects the results of all chunks."""
 
 import dataclasses
+import functools
 import time
 from typing import Any, TypeVar
 
@@ -67,10 +68,10 @@ class RunningChunk:
         numbers = self._whole if until >= worker.budget else self._numbers(until)
         task = worker.task if counts is None else worker.with_counts(counts)
         self.state, behind = program.advance(task, worker.method, numbers, self.state)[0]
-        before, self.behind = self.behind, jax.device_get(behind)[: len(self.runs)].astype(int)
+        before, self.behind = self.behind, _fetched(behind)[: len(self.runs)].astype(int)
         # A run that ends early leaps to its budget, which says nothing of the speed.
         may_leap = task.target is not None or task.patience is not None
-        made = int((jax.device_get(self.state.nfev)[: len(self.runs)] if may_leap else self.behind).sum())
+        made = int((_fetched(self.state.nfev)[: len(self.runs)] if may_leap else self.behind).sum())
         if made > self._made:
             program.evals_per_second = (made - self._made) / (time.perf_counter() - began)
         self._made = made
@@ -81,7 +82,7 @@ class RunningChunk:
         worker = self.worker
         task = worker.task if counts is None else worker.with_counts(counts)
         result = worker.program.finish(task, worker.method, self._whole, self.state)[0]
-        return [leaf[: len(self.runs)] for leaf in jax.device_get(jax.tree.leaves(result))]
+        return [_fetched(leaf)[: len(self.runs)] for leaf in jax.tree.leaves(result)]
 
     def results_so_far(self) -> list[np.ndarray]:
         return self.results(with_polish_evals(self.worker.job.task, 0))
@@ -98,10 +99,16 @@ def with_polish_evals(task: Task, evals: int) -> Task:
     return dataclasses.replace(task, search_evals=search_evals)
 
 
-@jax.jit
-def _first_row(columns: list[Any]) -> list[jax.Array]:
-    """Far quicker than `device_put`, which counts beside a short run. It compiles for each shape, though."""
-    return [column[0] for column in columns]
+def _fetched(array: jax.Array) -> np.ndarray:
+    """`device_get`, less its overhead, which counts beside a short run."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(array)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _lone_run(columns: list[Any], keeps_axis: bool) -> list[jax.Array]:
+    """Far quicker than `device_put`. It compiles for each shape, so it does not serve any number of runs."""
+    return [column if keeps_axis else column[0] for column in columns]
 
 
 class Table:
@@ -127,10 +134,10 @@ class Table:
         return self._structure.unflatten(self.columns)
 
     def result(self, columns: list[np.ndarray]) -> Result:
-        if self.job.runs is not None:
+        if self.job.runs not in (None, 1):
             return self._structure.unflatten(jax.device_put(columns))
         with jax.transfer_guard_host_to_device("allow"):
-            return self._structure.unflatten(_first_row(columns))
+            return self._structure.unflatten(_lone_run(columns, self.job.runs == 1))
 
     def result_so_far(self) -> Result:
         """A run that has not begun has NaN for its point and its value."""

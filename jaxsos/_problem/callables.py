@@ -177,13 +177,6 @@ class Functions:
         functions.data, functions.constants = children
         return functions
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        if any(isinstance(term, _Traced) for term in self.code.terms):
-            raise TypeError(
-                "a search that has passed through jit or scan cannot be pickled; use jaxsos.save and load"
-            )
-        return Functions, (self.code, self.data, self.constants)
-
     def __deepcopy__(self, memo: Any) -> "Functions":
         return self
 

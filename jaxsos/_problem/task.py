@@ -27,6 +27,8 @@ class Layout(NamedTuple):
 
     def unflatten(self, x: Any) -> Any:
         """Works on NumPy and JAX arrays, and keeps any leading axes."""
+        if self.shapes == (x.shape[-1:],):
+            return self.structure.unflatten([x])
         ends = list(itertools.accumulate(map(math.prod, self.shapes)))
         pieces = zip([0, *ends], ends, self.shapes, strict=False)
         return self.structure.unflatten(x[..., a:b].reshape(x.shape[:-1] + shape) for a, b, shape in pieces)
@@ -198,6 +200,8 @@ def traced_functions(parts: Parts, layout: Layout, dtype: np.dtype) -> Functions
 def as_vector(result: Any, dtype: np.dtype, xp: Any) -> Any:
     if result is None:
         raise TypeError("a function returned None; make it return a number")
+    if isinstance(result, Array) and xp is jnp and result.dtype == dtype and not result.weak_type:
+        return lax.reshape(result, (result.size,))  # The usual case, traced in a fraction of the time.
     leaves = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
     refuse_truth_values(*leaves)
     if any(xp.iscomplexobj(leaf) for leaf in leaves):

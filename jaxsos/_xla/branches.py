@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsos._xla.platform import branches_wait
+from jaxsos._xla.platform import branches_wait, on_cpu
 
 T = TypeVar("T")
 
@@ -31,6 +31,8 @@ def when(needed: Array, work: Callable[[], T], otherwise: T) -> T:
     def for_some() -> T:
         return lax.cond(needed, work, lambda: otherwise)
 
+    if on_cpu():  # It takes one run at a time.
+        return for_some()
     return lax.cond(largest_of_all_runs(needed), for_some, lambda: otherwise)
 
 

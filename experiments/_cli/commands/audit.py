@@ -33,7 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep-box", action="store_true", help="shift within the same box, which also tests for centre bias"
     )
-    parser.add_argument("--format", choices=["text", "markdown", "latex", "csv"], default="text")
+    parser.add_argument(
+        "--format",
+        choices=["text", "markdown", "latex", "csv"],
+        default="text",
+        help="how to print the table",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
