@@ -24,6 +24,8 @@ _GOLDEN_32 = 0x9E3779B9
 
 # From this many numbers on, a draw is faster as a loop of its own than fused into short rows.
 _FLAT_DRAW = 32
+# Rows this long fill the vector registers by themselves, and a stored draw would only crowd the cache.
+_LONG_ROW = 128
 
 
 def _mix64(z: Array) -> Array:
@@ -116,7 +118,7 @@ class Stream:
     def _draw(self, shape: Shape, convert: Callable[[Array], Array]) -> Array:
         """`convert` of each of some numbers uniform in [0, 1)."""
         size = shape if isinstance(shape, int) else math.prod(shape)
-        if size < _FLAT_DRAW:
+        if size < _FLAT_DRAW or (not isinstance(shape, int) and len(shape) > 1 and shape[-1] >= _LONG_ROW):
             return convert(self._unit(shape))
         # The branch keeps the work in a flat loop that fills the vector registers.
         ahead, self._position = copy.copy(self), self._position + size
