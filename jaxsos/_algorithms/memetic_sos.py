@@ -17,6 +17,8 @@ from jaxsos._core.rows import choose
 
 # The kind of a descent that owes nothing to the organism's home: its first, or one after it gave up.
 _RESTART = jumps.KINDS
+# Fewer organisms get further on a small budget, and more are less easily trapped.
+_USUAL_SIZE = 6
 # The temperature of the boldest organism, as a share of the spread.
 _HEAT = 0.3
 # Minima whose values differ by less than this share of the spread count as the same.
@@ -62,7 +64,7 @@ class memetic_sos(Method):
     A value with its gradient, and with the constraints' Jacobian, counts as one evaluation.
 
     Args:
-        pop_size: The number of organisms. The default is one for each 1,000·D evaluations, from 4 to 32.
+        pop_size: The number of organisms. The default is 6.
         handler: The constraint handler, by which minima are compared.
     """
 
@@ -71,8 +73,9 @@ class memetic_sos(Method):
     self_tuning = True
 
     def for_problem(self, dim: int, max_evals: int) -> Self:
-        size = min(max(max_evals // (1000 * dim), 4), 32, max(max_evals, self.smallest_population))
-        return self if self.pop_size is not None else self.replace(pop_size=size)
+        return self.replace(
+            pop_size=self.pop_size or max(min(_USUAL_SIZE, max_evals), self.smallest_population)
+        )
 
     def rows_held(self, dim: int) -> int:
         curvature = dim if dim <= sqp.LARGEST_DENSE else 0
@@ -89,7 +92,7 @@ class memetic_sos(Method):
         else:
             assert details.ineq is not None and details.eq is not None
             descent = jax.vmap(sqp.blank)(x, jnp.concatenate([details.ineq, details.eq], 1))
-        counts, sums = jnp.zeros(len(x), "int32"), jnp.zeros(jumps.KINDS, x.dtype)
+        counts, sums = jnp.zeros(len(x), "int32"), jnp.zeros(jumps.KINDS + 1, x.dtype)
         return Organisms(
             population=population,
             record=population.scores,

@@ -31,7 +31,8 @@ def test_the_compact_memory_is_the_bfgs_recursion_over_the_last_pairs():
 
 
 def test_jumps_that_pay_are_drawn_more_and_none_dies_out():
-    tally = jumps.Tally(30.0 * (np.arange(jumps.KINDS) == 4), np.full(jumps.KINDS, 1000.0))
+    successes, evaluations = 30.0 * (np.arange(jumps.KINDS) == 4), np.full(jumps.KINDS, 1000.0)
+    tally = jumps.Tally(*(np.append(sums, sums.sum()) for sums in (successes, evaluations)))
     shares = np.bincount(once(jumps.pick_kind, tally, np.linspace(0, 1, 1000, endpoint=False))) / 1000
     assert len(shares) == jumps.KINDS and shares[4] > 0.6 and shares.min() >= 0.03
 

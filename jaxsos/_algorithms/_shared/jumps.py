@@ -19,7 +19,7 @@ _PRIOR_SUCCESSES = 0.3
 
 
 class Tally(NamedTuple):
-    """Fading sums, one for each kind of jump."""
+    """Fading sums: one for each kind of jump, and then that of all kinds, which spares a GPU a launch."""
 
     successes: Array
     evaluations: Array
@@ -28,7 +28,8 @@ class Tally(NamedTuple):
 def counted(tally: Tally, kind: Array, ended: Array, success: Array, evaluations: Array) -> Tally:
     """The tally with the descents that `ended`. A kind that is out of range is not counted."""
     dtype = tally.successes.dtype
-    mine = ended[:, None] & (kind[:, None] == jnp.arange(KINDS, dtype="int32"))
+    column, kind = jnp.arange(KINDS + 1, dtype="int32"), kind[:, None]
+    mine = ended[:, None] & (kind < KINDS) & ((kind == column) | (column == KINDS))
     kept = jnp.exp(-_FADING * ended.sum(dtype=dtype))
     added = (jnp.sum(jnp.where(mine, each.astype(dtype)[:, None], 0), 0) for each in (success, evaluations))
     return Tally(*(kept * old + new for old, new in zip(tally, added, strict=True)))
@@ -36,11 +37,12 @@ def counted(tally: Tally, kind: Array, ended: Array, success: Array, evaluations
 
 def pick_kind(tally: Tally, draw: Array) -> Array:
     """A kind for each uniform `draw`, with odds that follow its successes per evaluation."""
-    price = (tally.evaluations.sum() + 1) / (tally.successes.sum() + 1)
+    price = (tally.evaluations[-1] + 1) / (tally.successes[-1] + 1)
     rate = (tally.successes + _PRIOR_SUCCESSES) / (tally.evaluations + _PRIOR_SUCCESSES * price)
-    weights = (1 - _EVEN_SHARE) * rate + _EVEN_SHARE * rate.mean()
-    running = list(itertools.accumulate(weights[k] for k in range(KINDS)))
-    return sum(((draw * running[-1] > each).astype("int32") for each in running[:-1]), jnp.int32(0))
+    *running, total = itertools.accumulate(rate[k] for k in range(KINDS))
+    even = (_EVEN_SHARE * (k + 1) / KINDS for k in range(KINDS - 1))
+    limits = ((1 - _EVEN_SHARE) * part + share * total for part, share in zip(running, even, strict=True))
+    return sum(((draw * total > limit).astype("int32") for limit in limits), jnp.int32(0))
 
 
 def draws_needed(dim: int) -> int:
