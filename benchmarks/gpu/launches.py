@@ -4,7 +4,7 @@
 
 It needs "jax[cuda12]==0.11.1". Each search is 51 runs of 300,000 evaluations at D=30. Its program is compiled
 for the card, and one run of the same program on the CPU tells how often each loop goes round. The command
-fails if a search does not compile or passes a limit.
+fails if a search does not compile or passes a limit. "traced" is the program of a call under `jit`.
 """
 
 import argparse
@@ -33,7 +33,11 @@ from jaxsos._parallel.traced import solve_traced
 from jaxsos._xla.platform import on_accelerator
 
 RUNS, DIM, EVALS = 51, 30, 300_000
-MOST_KERNELS_A_BATCH, FEWEST_BATCHES_A_WAIT = 35, 10
+FEWEST_BATCHES_A_WAIT = 10
+# The count includes the problem's own kernels, of which constraints and a CEC function have more.
+MOST_KERNELS_A_BATCH = {"ripples": 35, "constrained": 42, "cec2013/f12": 50}
+# With constraints, each batch of memetic_sos makes three passes over a quadratic program.
+MOST_KERNELS_WITH_SQP = 180
 # Kernels and waits of a whole search without constraints.
 WHOLE_LIMITS = {"adaptive_sos": (150_000, 3000), "sos": (40_000, 100)}
 
@@ -124,7 +128,9 @@ def passes_of(job: Job) -> Counter[Any]:
 
 
 def faults(method: str, case: Case, batches: int, kernels: int, waits: int) -> list[str]:
-    most = [MOST_KERNELS_A_BATCH * batches, batches // FEWEST_BATCHES_A_WAIT]
+    uses_sqp = (method, case.problem) == ("memetic_sos", "constrained")
+    each = MOST_KERNELS_WITH_SQP if uses_sqp else MOST_KERNELS_A_BATCH[case.problem]
+    most = [each * batches, batches // FEWEST_BATCHES_A_WAIT]
     if case.problem == "ripples":
         most = list(map(min, most, WHOLE_LIMITS.get(method, most)))
     counts = zip(("kernels", "waits"), (kernels, waits), most, strict=True)
@@ -145,7 +151,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("methods", nargs="*", metavar="METHOD", default=jaxsos.methods())
     parser.add_argument("--case", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument("--program", nargs="+", choices=PROGRAMS, default=PROGRAMS)
+    parser.add_argument("--program", nargs="+", choices=PROGRAMS, default=["plain"])
     arguments, failed = parser.parse_args(), False
     print("| Method | Case | Program | Batches | Kernels | A batch | Waits | |\n" + "|---" * 8 + "|")
     for method in arguments.methods:

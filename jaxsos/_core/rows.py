@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsos._xla.platform import on_accelerator
+
 T = TypeVar("T")
 
 
@@ -46,8 +48,12 @@ def read_block(tree: T, start: Array, rows: int) -> T:
 
 
 def write_block(tree: T, start: Array, block: T) -> T:
-    return jax.tree.map(
-        lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0, allow_negative_indices=False),
-        tree,
-        block,
-    )
+    def write(array: Array, rows: Array) -> Array:
+        if not (on_accelerator() and array.ndim == 1):
+            return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
+        # Under `vmap` that would be a scatter, and a kernel of its own. A mask fuses.
+        place = lax.iota("int32", len(array)) - jnp.minimum(start, len(array) - len(rows))
+        inside = (place >= 0) & (place < len(rows))
+        return jnp.where(inside, take(rows, jnp.where(inside, place, 0)), array)
+
+    return jax.tree.map(write, tree, block)

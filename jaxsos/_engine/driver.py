@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsos._core.constraint_handlers import as_handler
+from jaxsos._core.constraint_handlers import as_handler, feasibility_rule
 from jaxsos._core.method import Calendar, Context, Details, Method, Proposal, population_of
 from jaxsos._core.ordering import Order, Population, Scores, to_scores
 from jaxsos._core.random import Stream, fold, seed_from
@@ -323,8 +323,8 @@ def _with_snapshot(task: Task, method: Method, run: Run) -> Run:
 
 
 def _with_epsilon(task: Task, method: Method, run: Run, population: Population) -> Run:
-    if not task.constrained:
-        return run
+    if not task.constrained or isinstance(as_handler(method.handler), feasibility_rule):
+        return run  # ε stays 0.
     inputs: Any = (population.scores.violation, run.initial_epsilon, _context(task, run, 0).progress)
     return run._replace(epsilon=lax.stop_gradient(as_handler(method.handler)._epsilon(*inputs)))
 
