@@ -32,10 +32,18 @@ class Worker:
         self.job, self.program, self.budget = job, program, int(job.task.max_evals)
         self.task, self.method, self.key = self.placed((job.task, job.method, job.key))
 
+    @property
+    def _shares_memory(self) -> bool:
+        """Then JAX's explicit transfers can be left out, whose overhead counts beside a short run."""
+        return not (_program.is_accelerator(self.program.device) or jax.config.jax_transfer_guard)  # type: ignore[attr-defined]
+
+    def fetched(self, tree: Any) -> Any:
+        return jax.tree.map(np.asarray, tree) if self._shares_memory else jax.device_get(tree)
+
     def placed(self, tree: T) -> T:
         """`tree` as the program can take it."""
         device = self.program.device
-        if _program.is_accelerator(device) or jax.config.jax_transfer_guard:  # type: ignore[attr-defined]
+        if not self._shares_memory:
             return jax.device_put(tree, device)
 
         def place(leaf: Any) -> Any:
@@ -68,10 +76,10 @@ class RunningChunk:
         numbers = self._whole if until >= worker.budget else self._numbers(until)
         task = worker.task if counts is None else worker.with_counts(counts)
         self.state, behind = program.advance(task, worker.method, numbers, self.state)[0]
-        before, self.behind = self.behind, _fetched(behind)[: len(self.runs)].astype(int)
+        before, self.behind = self.behind, worker.fetched(behind)[: len(self.runs)].astype(int)
         # A run that ends early leaps to its budget, which says nothing of the speed.
         may_leap = task.target is not None or task.patience is not None
-        made = int((_fetched(self.state.nfev)[: len(self.runs)] if may_leap else self.behind).sum())
+        made = int((worker.fetched(self.state.nfev)[: len(self.runs)] if may_leap else self.behind).sum())
         if made > self._made:
             program.evals_per_second = (made - self._made) / (time.perf_counter() - began)
         self._made = made
@@ -82,7 +90,7 @@ class RunningChunk:
         worker = self.worker
         task = worker.task if counts is None else worker.with_counts(counts)
         result = worker.program.finish(task, worker.method, self._whole, self.state)[0]
-        return [_fetched(leaf)[: len(self.runs)] for leaf in jax.tree.leaves(result)]
+        return [leaf[: len(self.runs)] for leaf in worker.fetched(jax.tree.leaves(result))]
 
     def results_so_far(self) -> list[np.ndarray]:
         return self.results(with_polish_evals(self.worker.job.task, 0))
@@ -97,12 +105,6 @@ def with_polish_evals(task: Task, evals: int) -> Task:
         return task
     search_evals: Any = np.asarray(task.max_evals - evals, "int32")
     return dataclasses.replace(task, search_evals=search_evals)
-
-
-def _fetched(array: jax.Array) -> np.ndarray:
-    """`device_get`, less its overhead, which counts beside a short run."""
-    with jax.transfer_guard_device_to_host("allow"):
-        return np.asarray(array)
 
 
 @functools.partial(jax.jit, static_argnums=1)
