@@ -4,6 +4,7 @@ import tempfile
 
 import jax
 import pytest
+from quick_compile import unoptimised
 
 jax.config.update("jax_enable_x64", True)
 
@@ -13,12 +14,26 @@ os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
+# Under pytest the stack is deep, and JAX would record it for every operation that it lowers.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
 # Tracing makes millions of objects that live on, which the collector would keep walking.
 gc.set_threshold(100_000)
 
 # The command line keeps compiled code in the user's cache folder; tests get their own.
 _cache = tempfile.TemporaryDirectory(prefix="jaxsos-tests-")
 os.environ["XDG_CACHE_HOME"] = _cache.name
+
+
+def pytest_collection_modifyitems(items):
+    """The manual's tests are the longest. Last, one of them would keep the other workers waiting."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
+
+
+@pytest.fixture
+def compiled_quickly():
+    with unoptimised():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -34,7 +34,11 @@ def marks(variant):
     return [pytest.mark.xdist_group(variant), *[pytest.mark.slow] * (variant != "de")]
 
 
-@pytest.fixture(scope="module", params=[pytest.param(v, marks=marks(v)) for v in VARIANTS])
+# The sequential schedule is the same code in every method that has it.
+CHECKED = [*jaxsos.methods(), "sos-sequential", "eps_sosms-sequential"]
+
+
+@pytest.fixture(scope="module", params=[pytest.param(v, marks=marks(v)) for v in CHECKED])
 def method(request):
     name, options = VARIANTS[request.param]
     return checks.sized(get_method(name, **options))

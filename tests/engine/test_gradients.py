@@ -10,6 +10,8 @@ import pytest
 
 import jaxsos
 
+pytestmark = pytest.mark.usefixtures("compiled_quickly")
+
 BOX = [(-2.0, 2.0)] * 2
 # A quick compile and a tight optimum. The derivatives never see the method.
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 30_000}

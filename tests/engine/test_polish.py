@@ -13,7 +13,7 @@ from jaxsos._core.sqp import LARGEST_DENSE
 SEARCH = {"key": 0, "method": jaxsos.sos(pop_size=2, phases="c")}
 LBFGS = optax.lbfgs()
 
-pytestmark = pytest.mark.xdist_group("polish")
+pytestmark = [pytest.mark.xdist_group("polish"), pytest.mark.usefixtures("compiled_quickly")]
 
 
 def rosenbrock(x):
