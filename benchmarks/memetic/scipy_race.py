@@ -9,8 +9,13 @@ processor time, summed over threads, without compilation.
 
 import argparse
 import contextlib
+import os
 import time
 from collections.abc import Callable
+
+# Idle threads of the linear algebra, and JAX's hand-over of each call to a thread, would count against SciPy.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["JAX_CPU_ENABLE_ASYNC_DISPATCH"] = "false"
 
 import jax
 import numpy as np
