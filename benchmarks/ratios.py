@@ -1,5 +1,6 @@
-"""The time ratios that matter most, in about a minute and a half. `speed.py ratios` prints them."""
+"""The time ratios that matter most, in a few minutes. `speed.py ratios` prints them."""
 
+import contextlib
 import itertools
 import math
 import statistics
@@ -22,17 +23,24 @@ def in_turn(measures: Mapping[Any, Callable[[], float]], rounds: int) -> dict[Ha
     return {name: statistics.median(lap[name] for lap in laps[1:]) for name in measures}
 
 
+def first_call(contender: str) -> float:
+    """In a new process, so that it traces and compiles."""
+    with contextlib.closing(Worker(contender, "sphere", DIM, RUNS)) as worker:
+        return worker.nanoseconds(RUNS, 250)
+
+
 def beside_peers() -> Iterator[Ratio]:
     """On Sphere, each contender in a process of its own."""
-    workers, first_call = {}, {}
+    first = in_turn({name: partial(first_call, name) for name in ("jaxsos-batched", "jaxsos-default")}, 3)
+    workers = {}
     for name in ("jaxsos-batched", "jaxsos-default", "c", "evosax-PSO-split"):
         workers[name] = Worker(name, "sphere", DIM, RUNS)
-        first_call[name] = workers[name].nanoseconds(RUNS, 250)
+        workers[name].nanoseconds(RUNS, 250)
     took = in_turn({name: partial(worker.nanoseconds, RUNS, EVALS) for name, worker in workers.items()}, 5)
     yield "`sos` / one-thread C", took["jaxsos-batched"] / took["c"]
     yield "`sos` / evosax's PSO split over the cores", took["jaxsos-batched"] / took["evosax-PSO-split"]
     yield "the default / `sos`", took["jaxsos-default"] / took["jaxsos-batched"]
-    yield "the default / `sos`, first call", first_call["jaxsos-default"] / first_call["jaxsos-batched"]
+    yield "the default / `sos`, first call", first["jaxsos-default"] / first["jaxsos-batched"]
 
     def against_c(pair: Mapping[str, Worker], runs: int, evals: int, rounds: int) -> float:
         names = ("jaxsos-batched", "c")

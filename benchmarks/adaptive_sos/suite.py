@@ -54,6 +54,7 @@ def _round(method: Any, setting: Setting, index: int, number: int) -> np.ndarray
         values = [_minionpy(method, setting, index, 1 + number * ROUND + run) for run in range(ROUND)]
     else:
         options = {"method": method, "max_evals": setting.max_evals, "key": number, "runs": ROUND}
+        options["target"] = problems[index].f_opt + 0.5e-8  # Its error already counts as 0.
         values = jaxsos.minimize(objective, problems[index].bounds, args=(np.int32(index),), **options).fun
     return np.asarray(values) - problems[index].f_opt
 
