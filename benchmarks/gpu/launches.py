@@ -38,7 +38,7 @@ FEWEST_BATCHES_A_WAIT = 10
 MOST_KERNELS_A_BATCH = {"ripples": 35, "constrained": 42, "cec2013/f12": 50}
 # With constraints, each batch of memetic_sos makes three passes over a quadratic program.
 MOST_KERNELS_WITH_SQP = 180
-# Kernels and waits of a whole search without constraints.
+# Kernels and waits of a whole search in float32, without constraints.
 WHOLE_LIMITS = {"adaptive_sos": (150_000, 3000), "sos": (40_000, 100)}
 
 
@@ -131,7 +131,7 @@ def faults(method: str, case: Case, batches: int, kernels: int, waits: int) -> l
     uses_sqp = (method, case.problem) == ("memetic_sos", "constrained")
     each = MOST_KERNELS_WITH_SQP if uses_sqp else MOST_KERNELS_A_BATCH[case.problem]
     most = [each * batches, batches // FEWEST_BATCHES_A_WAIT]
-    if case.problem == "ripples":
+    if case == CASES["float32"]:
         most = list(map(min, most, WHOLE_LIMITS.get(method, most)))
     counts = zip(("kernels", "waits"), (kernels, waits), most, strict=True)
     return [f"over {limit:,} {kind}" for kind, count, limit in counts if count > limit]

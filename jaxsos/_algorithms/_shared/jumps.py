@@ -38,8 +38,10 @@ def counted(tally: Tally, kind: Array, ended: Array, success: Array, evaluations
 def pick_kind(tally: Tally, draw: Array) -> Array:
     """A kind for each uniform `draw`, with odds that follow its successes per evaluation."""
     price = (tally.evaluations[-1] + 1) / (tally.successes[-1] + 1)
-    rate = (tally.successes + _PRIOR_SUCCESSES) / (tally.evaluations + _PRIOR_SUCCESSES * price)
-    *running, total = itertools.accumulate(rate[k] for k in range(KINDS))
+    *running, total = itertools.accumulate(
+        (tally.successes[k] + _PRIOR_SUCCESSES) / (tally.evaluations[k] + _PRIOR_SUCCESSES * price)
+        for k in range(KINDS)
+    )
     even = (_EVEN_SHARE * (k + 1) / KINDS for k in range(KINDS - 1))
     limits = ((1 - _EVEN_SHARE) * part + share * total for part, share in zip(running, even, strict=True))
     return sum(((draw * total > limit).astype("int32") for limit in limits), jnp.int32(0))
