@@ -30,6 +30,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
+def pytest_sessionfinish():
+    """Or pytest would collect several times over on its way out, for some ten seconds."""
+    gc.freeze()
+
+
 @pytest.fixture
 def compiled_quickly():
     with unoptimised():

@@ -71,6 +71,7 @@ def test_examples_pass_their_own_checks(example, tmp_path):
     assert printed.count("compiling") == (example.stem == "bilevel")
 
 
+@pytest.mark.exhaustive
 def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", ENVIRONMENT["PATH"])
     notebook = nbformat.read(ROOT / "examples" / "colab.ipynb", 4)

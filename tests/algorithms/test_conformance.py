@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from dear_checks import sampled
 from quick_compile import unoptimised
 
 import jaxsos
@@ -26,6 +27,8 @@ VARIANTS = {name: (name, {}) for name in jaxsos.methods()} | {
 SEEDED = json.loads((Path(__file__).parent / "data" / "seeded-0.1.0.json").read_text())
 # These share the plain call's program, which is compiled as a user's is.
 PLAIN = (checks.optimizes, checks.runs_are_independent, checks.new_numbers_compile_nothing, checks.nan_loses)
+# Each of these compiles a program of its own.
+DEAR = [check for check in checks.CHECKS if check not in PLAIN]
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -38,18 +41,29 @@ def marks(variant):
 CHECKED = [*jaxsos.methods(), "sos-sequential", "eps_sosms-sequential"]
 
 
-@pytest.fixture(scope="module", params=[pytest.param(v, marks=marks(v)) for v in CHECKED])
-def method(request):
-    name, options = VARIANTS[request.param]
+def configured(variant):
+    name, options = VARIANTS[variant]
     return checks.sized(get_method(name, **options))
 
 
-@pytest.mark.parametrize(
-    "check", [c for c in checks.CHECKS if c is not checks.under_jit_and_vmap], ids=lambda c: c.__name__
-)
+@pytest.fixture(scope="module", params=[pytest.param(v, marks=marks(v)) for v in CHECKED])
+def method(request):
+    return configured(request.param)
+
+
+@pytest.mark.parametrize("check", PLAIN, ids=lambda check: check.__name__)
 def test_rule(method, check):
-    with contextlib.nullcontext() if check in PLAIN else unoptimised():
-        check(method)
+    check(method)
+
+
+@pytest.mark.parametrize("check", DEAR, ids=lambda check: check.__name__)
+@pytest.mark.parametrize("variant", [pytest.param(v, marks=marks(v) + sampled(v)) for v in CHECKED])
+def test_dear_rule(variant, check):
+    with unoptimised():
+        result = check(configured(variant))
+    if check is checks.under_jit_and_vmap:  # A built-in method must also solve its problem.
+        assert np.all(result.x["n"] == 2)
+        np.testing.assert_allclose(result.fun, np.array([0.5, 4.5]) + 0.09, rtol=0.2)
 
 
 @pytest.mark.parametrize("check", checks.BLACK_BOX_CHECKS, ids=lambda check: check.__name__)
@@ -58,13 +72,6 @@ def test_rule_of_ask_tell(method, check):
     # Unoptimised code rounds differently from the plain call that ask/tell must equal.
     with refused or contextlib.nullcontext():
         check(method)
-
-
-def test_it_solves_a_constrained_integer_problem_under_jit_and_vmap(method):
-    with unoptimised():
-        result = checks.under_jit_and_vmap(method)
-    assert np.all(result.x["n"] == 2)
-    np.testing.assert_allclose(result.fun, np.array([0.5, 4.5]) + 0.09, rtol=0.2)
 
 
 def test_memory_does_not_grow_with_the_budget(method):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
+from dear_checks import on_every_method
 from quick_compile import once, unoptimised
 
 import jaxsos
@@ -41,7 +42,7 @@ def task_of(bounds=None, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", jaxsos.methods())
+@on_every_method
 def test_every_method_takes_a_start_open_sides_and_logarithms(name):
     options = {"x0": START, "scale": SCALE, "key": 0, "max_evals": 1500}
     task, method, key, *_ = make_job(mixed, MIXED, method=get_method(name, pop_size=12), **options)

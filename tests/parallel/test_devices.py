@@ -10,6 +10,7 @@ import time
 import jax
 import numpy as np
 import pytest
+from dear_checks import on_every_method
 
 import jaxsos
 from jaxsos._engine import job as _job
@@ -152,7 +153,7 @@ def assert_ready_for_cuda(function, *arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", jaxsos.methods())
+@on_every_method
 def test_every_method_lowers_for_cuda(name):
     problem = jaxsos.functions.get("cec2006/g05")
     job = _job.make_job(problem, key=0, method=name, max_evals=100_000)
