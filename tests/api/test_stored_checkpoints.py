@@ -46,8 +46,10 @@ def test_each_method_runs_on_from_format_1(path, tmp_path):
         with pytest.raises(RuntimeError, match="call ask again"):
             search.tell(np.zeros(12), ineq=np.zeros(12))
     elif path.stem != "state" and not search.done:
+        # SaDE's next points hold normal draws made in float32, whose last bit depends on the version of JAX.
+        rounding = 1e-6 if path.stem == "sade" else 0
         with np.load(OLD / "cases" / "asked.npz") as asked:
-            np.testing.assert_allclose(search.ask(), asked[path.stem], rtol=1e-9)
+            np.testing.assert_allclose(search.ask(), asked[path.stem], rtol=1e-9, atol=rounding)
     before, after = search.result(), finished(search).result()
     assert np.all(after.nfev == (2000 if path.stem == "state" else 100))
     assert_no_worse(after, before)
