@@ -33,11 +33,7 @@ from jaxsos._parallel.traced import solve_traced
 from jaxsos._xla.platform import on_accelerator
 
 RUNS, DIM, EVALS = 51, 30, 300_000
-FEWEST_BATCHES_A_WAIT = 10
-# The count includes the problem's own kernels, of which constraints and a CEC function have more.
-MOST_KERNELS_A_BATCH = {"ripples": 35, "constrained": 42, "cec2013/f12": 50}
-# With constraints, each batch of memetic_sos makes three passes over a quadratic program.
-MOST_KERNELS_WITH_SQP = 180
+MOST_KERNELS_A_BATCH, FEWEST_BATCHES_A_WAIT = 35, 10
 # Kernels and waits of a whole search in float32, without constraints.
 WHOLE_LIMITS = {"adaptive_sos": (150_000, 3000), "sos": (40_000, 100)}
 
@@ -128,9 +124,7 @@ def passes_of(job: Job) -> Counter[Any]:
 
 
 def faults(method: str, case: Case, batches: int, kernels: int, waits: int) -> list[str]:
-    uses_sqp = (method, case.problem) == ("memetic_sos", "constrained")
-    each = MOST_KERNELS_WITH_SQP if uses_sqp else MOST_KERNELS_A_BATCH[case.problem]
-    most = [each * batches, batches // FEWEST_BATCHES_A_WAIT]
+    most = [MOST_KERNELS_A_BATCH * batches, batches // FEWEST_BATCHES_A_WAIT]
     if case == CASES["float32"]:
         most = list(map(min, most, WHOLE_LIMITS.get(method, most)))
     counts = zip(("kernels", "waits"), (kernels, waits), most, strict=True)
