@@ -1,7 +1,7 @@
-"""Options that came after release 0.1.0. At its default, such an option is no part of a cell's ID.
+"""Options that a class gained after its first release. At its default, such an option is not in a cell's ID.
 
 Otherwise every new option would orphan the finished cells of every stored study. So a new option's default
-must leave the search as it was.
+must leave the search as it was. A new method gets a line in the table below, and that line never changes.
 """
 
 import dataclasses
@@ -10,7 +10,8 @@ _METHOD = "pop_size handler"
 _SOS = f"{_METHOD} schedule draws"
 _DE = f"{_METHOD} strategy mutation recombination"
 _SOMA = f"{_METHOD} steps path_length prt"
-_FIELDS_IN_0_1 = {
+_FIRST_FIELDS = {
+    # Release 0.1.0.
     "Method": _METHOD,
     "adaptive_sos": f"{_METHOD} phases",
     "bat": f"{_METHOD} min_frequency max_frequency loudness pulse_rate alpha gamma",
@@ -37,14 +38,23 @@ _FIELDS_IN_0_1 = {
     "noisy": "fun",
     "Bounds": "lower upper",
     "Problem": "fun bounds ineq eq integrality f_opt x_opt tolerance zero_below name",
+    # Release 0.2.0.
+    "Symbiosis": _SOS,
+    "fk_pso": f"{_METHOD} window stall_limit radius",
+    "ga_mpc": f"{_METHOD} copy_rate",
+    "jso": f"{_METHOD} memory_size best_share",
+    "lsrtde": f"{_METHOD} memory_size",
+    "memetic_sos": _METHOD,
+    "open_es": f"{_METHOD} optimizer learning_rate step_size final_share",
+    "snes": f"{_METHOD} optimizer learning_rate step_size",
 }
 
 
 def added_defaults(kind: type) -> dict[str, object]:
-    """The fields that `kind`, or its nearest base from 0.1.0, has gained since, with their defaults."""
+    """The fields that `kind`, or its nearest built-in base, has gained since its release, with defaults."""
     for base in kind.__mro__:
-        if base.__module__.startswith("jaxsos.") and base.__name__ in _FIELDS_IN_0_1:
-            old = _FIELDS_IN_0_1[base.__name__].split()
+        if base.__module__.startswith("jaxsos.") and base.__name__ in _FIRST_FIELDS:
+            old = _FIRST_FIELDS[base.__name__].split()
             return {field.name: field.default for field in dataclasses.fields(base) if field.name not in old}
     return {}
 

@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
     Attributes:
         state: A digest of all that it holds.
         hidden: Something whose contents that digest lacks.
-        trace: A digest of what JAX traces, if that is all it does. It holds within one version of JAX.
+        trace: A digest of what JAX traces, if that is all that it does.
         blind_spot: Something that its fingerprint lacks.
     """
 
@@ -43,8 +43,11 @@ class Evidence(NamedTuple):
         """None if the object is surely the one that `stored` describes. A cell from 0.1.0 stored nothing."""
         if stored is None:
             return None if self.blind_spot is None else Doubt(self.blind_spot)
+        if self.trace and stored["trace"] == self.trace:
+            return None
+        # Another version of JAX or jaxsos may trace the same function differently.
         if same_versions and (self.trace or stored["trace"]):
-            return None if stored["trace"] == self.trace else Doubt()
+            return Doubt()
         if stored["state"] != self.state:
             return Doubt()
         return None if self.hidden is None else Doubt(self.hidden)
