@@ -6,12 +6,18 @@ import jax
 import pytest
 from quick_compile import unoptimised
 
+from jaxsos._xla.compat import enable_x64
+
 jax.config.update("jax_enable_x64", True)
+# So that the tests can be written as today's users would write them. The source never relies on this,
+# which test_architecture.py checks.
+if not hasattr(jax, "enable_x64"):
+    jax.enable_x64 = enable_x64
 
 # The workers already fill the cores, and JAX 0.10's older code generator, which plain searches use anyway,
 # compiles three times as fast. The docs' examples run without these flags.
 os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
-if jax.__version_info__ < (0, 11):
+if jax.__version_info__[:2] == (0, 10):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 # Under pytest the stack is deep, and JAX would record it for every operation that it lowers.

@@ -8,7 +8,7 @@ import jax
 def quickly(function, *arguments):
     lowered = jax.jit(function).lower(*arguments)
     options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-    if jax.__version_info__ < (0, 11):
+    if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     return lowered.compile(options)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -20,7 +19,8 @@ from jaxsos._parallel import dispatch
 from jaxsos._parallel.traced import solve_traced
 from jaxsos._problem.precision import warn_if_coarse
 from jaxsos._problem.problem import Problem
-from jaxsos._util.checks import is_staging, is_traced, whole_number
+from jaxsos._util.checks import is_traced, whole_number
+from jaxsos._xla.compat import enable_x64, is_staging
 
 
 def minimize(
@@ -123,7 +123,7 @@ def minimize(
         "snapshots": snapshots,
     }
     if all_on_host(fun, ineq, eq) and not is_staging():
-        with jax.enable_x64(True):
+        with enable_x64(True):
             job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)
         if not is_traced(job):
             return solve_on_host(with_exact_levels(job, options), progress, watch).result()

@@ -22,6 +22,7 @@ from jaxsos._core.method import Method
 from jaxsos._core.registry import as_method
 from jaxsos._engine.result import Result, Status
 from jaxsos._problem.problem import Bounds
+from jaxsos._xla.compat import compile_events, enable_x64
 
 _POP_SIZE = 12
 _BUDGET = 1237
@@ -59,21 +60,18 @@ def count_compilations() -> Iterator[list[Any]]:
     """A list that gains an entry for each program that JAX lowers."""
     events: list[Any] = []
 
-    def listen(event: str, duration_secs: float, **details: Any) -> None:
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(details.get("fun_name"))
+    def listen(stage: str, start: float, end: float) -> None:
+        if stage == "jaxpr_to_mlir_module":
+            events.append(end - start)
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compile_events(listen):
         yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def smallest_case(method: Method) -> None:
     """It survives float32, constraints, one variable, its smallest population and a collapsed start."""
     smallest = method.replace(pop_size=method.smallest_population)
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         for seed, (title, box, args) in enumerate(problems.awkward_cases(np.float32, 1)):
             ends = np.array([args[1]] * 2 if seed % 2 else [box.lower, box.upper], np.float64)
             x0 = np.linspace(ends[0], ends[1], smallest.size)
@@ -250,7 +248,7 @@ def check_method(method: Method | type[Method] | str, *, verbose: bool = True) -
     say = functools.partial(print, flush=True) if verbose else lambda line: None
     for check in CHECKS + (() if configured.uses_gradients else BLACK_BOX_CHECKS):
         try:
-            with jax.enable_x64(True), np.errstate(all="ignore"):
+            with enable_x64(True), np.errstate(all="ignore"):
                 check(configured)
         except Exception as error:
             error.add_note(f"jaxsos: {configured.name} breaks this rule: {check.__doc__}")

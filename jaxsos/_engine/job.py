@@ -17,12 +17,13 @@ from jaxsos._engine.noise import with_noise_handling
 from jaxsos._engine.patience import with_patience
 from jaxsos._problem.bounds import rows_of
 from jaxsos._problem.box import make_box
-from jaxsos._problem.callables import Parts
+from jaxsos._problem.callables import NO_FUNCTIONS, Parts
 from jaxsos._problem.host import begin_search
 from jaxsos._problem.problem import Problem
 from jaxsos._problem.start import make_start
 from jaxsos._problem.task import Task, traced_functions
-from jaxsos._util.checks import check_range, is_staging, is_traced, unknown_name, whole_number
+from jaxsos._util.checks import check_range, is_traced, unknown_name, whole_number
+from jaxsos._xla.compat import is_staging
 
 # Counters are 32-bit.
 MOST_EVALS = 2_000_000_000
@@ -74,7 +75,7 @@ def make_job(
         integrality = fun.integrality if integrality is None else integrality
         x0, scale = fun.x0 if x0 is None else x0, fun.scale if scale is None else scale
         fun, ineq, eq = fun.fun, _functions("ineq", fun.ineq) + ineq, _functions("eq", fun.eq) + eq
-    if not callable(fun):
+    if not (callable(fun) or fun is NO_FUNCTIONS):
         hint = f"jaxsos.functions.get({fun!r})" if isinstance(fun, str) else "a function or a jaxsos.Problem"
         raise TypeError(f"the objective is a {type(fun).__name__}, which cannot be called; pass {hint}")
     box = make_box(bounds, integrality, x0)
@@ -99,7 +100,7 @@ def make_job(
     start = make_start(x0, scale, box, method.size, method.self_tuning)
     parts = Parts(fun, ineq, eq, args if type(args) is tuple else (args,))
     task = Task(
-        functions=traced_functions(parts, box.layout, dtype),
+        functions=fun if fun is NO_FUNCTIONS else traced_functions(parts, box.layout, dtype),
         lower=box.lower,
         upper=box.upper,
         integer=box.integer,

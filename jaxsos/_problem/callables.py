@@ -14,13 +14,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsos._problem import conversions
-from jaxsos._problem.custom_rules import rule_signatures
 from jaxsos._problem.host import host
 from jaxsos._problem.problem import noisy
-from jaxsos._problem.signature import Signature, Signer, trace
-from jaxsos._problem.tape import Constants, Tape, record
 from jaxsos._util.checks import is_traced
+from jaxsos._xla import conversions
+from jaxsos._xla.custom_rules import rule_signatures
+from jaxsos._xla.signature import Signature, Signer, trace
+from jaxsos._xla.tape import Constants, Tape, record
 
 
 class Parts(NamedTuple):
@@ -179,6 +179,10 @@ class Functions:
 
     def __deepcopy__(self, memo: Any) -> "Functions":
         return self
+
+
+# The functions of a search whose caller evaluates the points, as with ask and tell.
+NO_FUNCTIONS = Functions(Code((), 0, None, (), Signer().signature()), (), ())
 
 
 def _describe(function: host) -> str:

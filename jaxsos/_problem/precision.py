@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsos._problem import conversions
 from jaxsos._problem.task import Task, traced_functions
 from jaxsos._util.checks import TURN_ON_X64
 from jaxsos._util.jit_cache import bounded_jit
+from jaxsos._xla import conversions
+from jaxsos._xla.compat import enable_x64
 
 # How far from the result to look, as shares of each variable's range, and along how many variables.
 _DISTANCES = np.array([0.005, 0.05, 0.5])
@@ -62,7 +63,7 @@ def warn_if_coarse(task: Task, result: Any) -> None:
 def _changes_in_float64(task: Task, x: np.ndarray) -> np.ndarray | None:
     """For each distance and variable, the larger change of the objective in the two directions."""
     assert task.functions.source is not None
-    with jax.enable_x64(True), contextlib.suppress(Exception):  # It may be written for float32 alone.
+    with enable_x64(True), contextlib.suppress(Exception):  # It may be written for float32 alone.
         if conversions.any_in_other_precision():  # A check is not worth clearing JAX's caches for.
             return None
         parts = task.functions.source._replace(ineq=(), eq=())

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 TURN_ON_X64 = 'call jax.config.update("jax_enable_x64", True)'
 
@@ -66,12 +65,3 @@ def check_range(name: str, value: Any, low: float = -np.inf, high: float = np.in
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_staging() -> bool:
-    """Whether an outer `jit` or `scan` is recording, which turns even a constant into a tracer."""
-    # Outside every transformation there is no need to try a constant, which is slow beside a short search.
-    present = get_opaque_trace_state()
-    with jax.core.eval_context():
-        untransformed = present == get_opaque_trace_state()
-    return not untransformed and is_traced(jax.device_put(np.int32(0)))

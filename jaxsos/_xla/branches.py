@@ -36,9 +36,19 @@ def when(needed: Array, work: Callable[[], T], otherwise: T) -> T:
     return lax.cond(largest_of_all_runs(needed), for_some, lambda: otherwise)
 
 
-def computed_once(work: Callable[[], T], positive: Array) -> T:
-    """`work()`, behind a branch that is always taken. XLA would else repeat it for each element it feeds."""
+def computed_once(work: Callable[[], T], count: Array) -> T:
+    """`work()`, computed once and kept in memory.
+
+    XLA fuses a cheap-looking step into the steps that read it. On a CPU, a number that is drawn for each row
+    is then drawn again for each of the row's coordinates. XLA fuses nothing across a branch, so the work is
+    put behind one that is always taken.
+
+    Args:
+        work: Any function without arguments.
+        count: Any count, such as `context.nfev`. Its value does not matter: XLA just must not know it, or it
+            would remove the branch.
+    """
     if branches_wait():
         return work()
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(work))
-    return lax.cond(positive > 0, work, lambda: blank)
+    never = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(work))
+    return lax.cond(count >= 0, work, lambda: never)

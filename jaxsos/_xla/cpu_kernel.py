@@ -42,7 +42,7 @@ _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "key<fry>",
 
 def compiler_options() -> dict[str, Any]:
     """For a program of our own: the widest vectors that the CPU has."""
-    if _VERSION > _NEWEST_TESTED:
+    if not (0, 10) <= _VERSION <= _NEWEST_TESTED:
         return {}
     options = {"xla_cpu_prefer_vector_width": 512}
     # JAX 0.10 still has an older code generator, which compiles three times as fast.
@@ -55,7 +55,7 @@ def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[
     `shardable` says that the caller's program might spread over devices, which one kernel cannot.
     """
     function = in_form(Form.CPU, function)
-    if _VERSION > _NEWEST_TESTED:
+    if not (0, 10) <= _VERSION <= _NEWEST_TESTED:
         return function
 
     def fast(*arguments: Any) -> T:

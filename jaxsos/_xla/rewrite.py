@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 # For an operation, a function of its inputs to compute in its place, or None to keep it.
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
@@ -17,8 +17,9 @@ def operations(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     """Every operation, those inside loops, branches and calls included."""
     for operation in program.eqns:
         yield operation
-        for inner in jaxprs_in_params(operation.params):
-            yield from operations(inner)
+        for inner in jax.tree.leaves(list(operation.params.values())):
+            if isinstance(inner, Jaxpr | ClosedJaxpr):
+                yield from operations(inner)
 
 
 def rewritten(program: ClosedJaxpr, rule: Rule) -> ClosedJaxpr:

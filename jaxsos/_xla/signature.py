@@ -120,7 +120,7 @@ class Signer:
         name = eqn.primitive.name
         self.write(name)
         self._hold(eqn.primitive)
-        if eqn.ctx != self._context:
+        if self._context is None or eqn.ctx != self._context:
             self._context = eqn.ctx
             self.write("context")
             self._hold(eqn.ctx)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsos._problem.signature import Signature, jaxpr_signature, trace
-from jaxsos._problem.tape import Constants, Tape
+from jaxsos._xla.signature import Signature, jaxpr_signature, trace
+from jaxsos._xla.tape import Constants, Tape
 
 
 def rule_signatures(

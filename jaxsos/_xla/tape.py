@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxsos._problem import conversions
-from jaxsos._problem.signature import Signature, Signer
+from jaxsos._xla import conversions
+from jaxsos._xla.signature import Signature, Signer
 
 # Values are numbered. This maps each number to its value.
 _Values = dict[int, Any]
@@ -43,7 +43,9 @@ class _Step(NamedTuple):
             if self.blocks:
                 bodies = [block.as_function(values) for block in self.blocks]
                 return _CONTROL[self.primitive.name].rebuild(inputs, *bodies, **self.params)
-            output = self.primitive.bind(*inputs, **self.primitive.get_bind_params(self.params))
+            params = self.primitive.get_bind_params(self.params)
+            functions, params = params if isinstance(params, tuple) else ((), params)  # JAX 0.7 gives a pair.
+            output = self.primitive.bind(*functions, *inputs, **params)
         return output if self.primitive.multiple_results else [output]
 
 
@@ -208,7 +210,9 @@ def _is_built_in(jaxpr: Any) -> bool:
 def _opened(eqn: Any) -> tuple[str, ...]:
     """The parameters that hold a loop's or branch's jaxprs. None, if it has one that `rebuild` would lose."""
     control = _CONTROL.get(eqn.primitive.name)
-    return control.jaxprs if control and eqn.params.keys() <= {*control.jaxprs, *control.others} else ()
+    if control is None or eqn.params.get("_split_transpose"):
+        return ()
+    return control.jaxprs if eqn.params.keys() <= {*control.jaxprs, *control.others} else ()
 
 
 def _jaxprs(eqn: Any, names: tuple[str, ...]) -> list[Any]:
@@ -259,7 +263,14 @@ class _Control(NamedTuple):
 
 _CONTROL = {
     "scan": _Control(
-        _scan, ("jaxpr",), ("length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out")
+        _scan,
+        ("jaxpr",),
+        (
+            *("length", "reverse", "unroll"),
+            *("num_consts", "num_carry"),  # Up to JAX 0.10.
+            *("linear", "_split_transpose"),  # Hints to JAX 0.7.
+            *("ft_in", "ft_out"),  # From JAX 0.11.
+        ),
     ),
     "while": _Control(_while, ("cond_jaxpr", "body_jaxpr"), ("cond_nconsts", "body_nconsts")),
     "cond": _Control(_switch, ("branches",)),
