@@ -16,6 +16,7 @@ from jaxsos.functions._cec2013 import CEC2013
 from jaxsos.functions._classic import CEC2008, CLASSICS, PAPERS
 from jaxsos.functions._designs import DESIGNS
 from jaxsos.functions._entry import Entry
+from jaxsos.functions._real.trusses import TRUSSES
 from jaxsos.functions._registry import ENTRIES
 
 DOCS = Path(__file__).parent
@@ -89,6 +90,7 @@ def page() -> str:
         cec2022=suite(CEC2022, "`f_opt`"),
         cec2006=suite(CEC2006, "D", "`f_opt`", "`tolerance`"),
         designs=suite(DESIGNS, "D", "`f_opt`", "`tolerance`"),
+        trusses=suite(TRUSSES, "D", "Box", "`f_opt`"),
     )
 
 

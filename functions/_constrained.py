@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsos import Bounds, Problem
-from jaxsos.functions._entry import Entry, on_points
+from jaxsos.functions._entry import Entry, numbered, on_points
 
 # A model gives the objective, the inequalities (at most 0) and the equalities (0) at one point.
 Terms = tuple[Array, list[Array], list[Array]]
@@ -40,8 +40,17 @@ def constrained(
     eq: int = 0,
     integers: Sequence[int] = (),
     tolerance: float | None = None,
+    variables: Sequence[str] = (),
+    units: float | Sequence[float] = 1.0,
 ) -> Entry:
-    """`ineq` and `eq` count the model's constraints; `integers` lists the positions of whole variables."""
+    """The registry's entry for a model.
+
+    `ineq` and `eq` count the model's constraints, and `integers` lists the positions of whole variables.
+    `variables` names them all. Papers print each variable multiplied by its entry in `units`.
+    """
+
+    def design(x: np.ndarray) -> dict[str, float]:
+        return dict(zip(variables, np.multiply(x, units).tolist(), strict=True)) if variables else numbered(x)
 
     def build(dim: int) -> Problem:
         def function(part: Any) -> Partial:
@@ -60,4 +69,4 @@ def constrained(
 
     kinds = {"inequalit": ineq, "equalit": eq}
     counts = [f"{count} {stem}{'y' if count == 1 else 'ies'}" for stem, count in kinds.items() if count]
-    return Entry(", ".join([description, *counts]), (len(box),), build)
+    return Entry(", ".join([description, *counts]), (len(box),), build, design=design)

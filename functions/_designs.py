@@ -92,6 +92,7 @@ DESIGNS = {
         ineq=7,
         f_opt=1.724852308597,
         x_opt=[0.205729639786, 3.470488665632, 9.036623910358, 0.2057296397861],
+        variables=["weld thickness", "weld length", "bar height", "bar width"],
     ),
     "pressure_vessel": constrained(
         pressure_vessel,
@@ -101,6 +102,8 @@ DESIGNS = {
         integers=[0, 1],
         f_opt=6059.714335048,
         x_opt=[13, 7, 42.0984455958549, 176.63659584244],
+        variables=["shell thickness", "head thickness", "radius", "length"],
+        units=[0.0625, 0.0625, 1, 1],
     ),
     "tension_spring": constrained(
         tension_spring,
@@ -110,6 +113,7 @@ DESIGNS = {
         f_opt=0.012665232788,
         x_opt=[0.051689061, 0.3567177378083, 11.28896586836],
         tolerance=1e-6,
+        variables=["wire diameter", "coil diameter", "active turns"],
     ),
     "speed_reducer": constrained(
         speed_reducer,
@@ -119,5 +123,6 @@ DESIGNS = {
         integers=[2],
         f_opt=2994.471066147,
         x_opt=[3.5, 0.7, 17, 7.3, 7.715319911479, 3.350214666097, 5.2866544649803],
+        variables=["face width", "module", "teeth", "length 1", "length 2", "diameter 1", "diameter 2"],
     ),
 }

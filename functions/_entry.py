@@ -18,6 +18,10 @@ ANY_SIZE = 10**8
 DEFAULT_DIM = 30
 
 
+def numbered(x: np.ndarray) -> dict[str, float]:
+    return {f"x{number}": value for number, value in enumerate(x.tolist(), 1)}
+
+
 @dataclass(frozen=True)
 class Entry:
     """One built-in problem.
@@ -28,6 +32,7 @@ class Entry:
         build: Makes the problem, in its default box, from a supported dimension.
         domains: The (low, high) that each paper uses.
         shifted: Whether `get` moves the optimum once the box is settled.
+        design: Gives a point's variables as papers print them, by name. By default they are x1, x2, ….
     """
 
     description: str
@@ -35,6 +40,7 @@ class Entry:
     build: Callable[[int], Problem]
     domains: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     shifted: bool = False
+    design: Callable[[np.ndarray], dict[str, float]] = numbered
 
     @property
     def default_dim(self) -> int:

@@ -18,16 +18,22 @@ from jaxsos.functions._designs import DESIGNS
 from jaxsos.functions._entry import Entry
 from jaxsos.functions._real.fm_sound import FM_SOUND
 from jaxsos.functions._real.lennard_jones import LENNARD_JONES
+from jaxsos.functions._real.trusses import TRUSSES
 from jaxsos.functions._transforms import is_logarithmic, shift
 
 REAL = {"lennard_jones": LENNARD_JONES, "fm_sound": FM_SOUND}
 ENTRIES: dict[str, Entry] = (
-    CLASSICS | SHIFTED | CEC2008 | CEC2013 | CEC2017 | CEC2022 | CEC2006 | DESIGNS | REAL
+    CLASSICS | SHIFTED | CEC2008 | CEC2013 | CEC2017 | CEC2022 | CEC2006 | DESIGNS | TRUSSES | REAL
 )
 
 
 def names() -> tuple[str, ...]:
-    """The name of every built-in problem, suite by suite."""
+    """The name of every built-in problem, suite by suite.
+
+    Example:
+        >>> [name for name in jaxsos.functions.names() if name.startswith("truss_10")]
+        ['truss_10', 'truss_10_discrete']
+    """
     return tuple(ENTRIES)
 
 
@@ -63,10 +69,13 @@ def get(name: str, dim: int | None = None, *, bounds: Any = None, paper: str | N
             widens a constrained problem.
         paper: Use the domain from this paper's table of functions: "cesos", "sos-phases", "cloud-bat"
             or "hsoma".
+
+    Example:
+        >>> problem = jaxsos.functions.get("rosenbrock", dim=3)
+        >>> float(problem.fun(problem.x_opt)), problem.f_opt
+        (0.0, 0.0)
     """
-    name = canonical_name(name)
-    if not isinstance(name, str) or name not in ENTRIES:
-        raise ValueError(_why_unknown(name))
+    name = _known_name(name)
     entry = ENTRIES[name]
     dim = checked_dim(name, entry, dim)
     if paper is not None:
@@ -79,6 +88,33 @@ def get(name: str, dim: int | None = None, *, bounds: Any = None, paper: str | N
         # A shift puts the optimum inside whatever box there is.
         problem = dataclasses.replace(problem, bounds=box) if entry.shifted else _in_box(problem, box)
     return dataclasses.replace(shift(problem) if entry.shifted else problem, name=name)
+
+
+def design(name: str, x: Any) -> dict[str, float]:
+    """A point of a built-in problem as papers print it: each variable by name, in the problem's units.
+
+    A position in a truss's catalogue becomes an area, and the pressure vessel's sixteenths become inches.
+
+    Args:
+        name: As for `get`.
+        x: One point, such as `result.x`.
+
+    Example:
+        >>> jaxsos.functions.design("pressure_vessel", [13, 7, 42.1, 176.6])
+        {'shell thickness': 0.8125, 'head thickness': 0.4375, 'radius': 42.1, 'length': 176.6}
+    """
+    name, point = _known_name(name), np.asarray(x, float)
+    if point.ndim != 1:
+        raise ValueError(f"x has shape {point.shape}; give one point, such as result.best().x")
+    checked_dim(name, ENTRIES[name], len(point))
+    return ENTRIES[name].design(point)
+
+
+def _known_name(name: str) -> str:
+    name = canonical_name(name)
+    if not isinstance(name, str) or name not in ENTRIES:
+        raise ValueError(_why_unknown(name))
+    return name
 
 
 def _why_unknown(name: object) -> str:
