@@ -1,13 +1,15 @@
 """The results of a study: one cell of runs for each method on each problem."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
+from jaxsos import Problem, host, noisy
 from jaxsos._engine.result import Result
 from jaxsos._util.checks import unknown_name
 from jaxsos.experiments._text.wording import find_label
@@ -51,6 +53,9 @@ class Cell:
         imported: Whether the runs were read from a table. They then have no points, counts or histories.
         diversity: The population's diversity at each snapshot, or None if the study took none.
         diversity_evals: The snapshots' evaluation counts, shared by all runs.
+        ineq: Each inequality's value at `x`, of shape (runs, inequalities). None if the problem has none,
+            if a constraint is `host` or `noisy`, and in a cell that was stored before release 0.3.0.
+        eq: The same for the equalities.
     """
 
     method: str
@@ -80,6 +85,8 @@ class Cell:
     imported: bool = False
     diversity: np.ndarray | None = None
     diversity_evals: np.ndarray | None = None
+    ineq: np.ndarray | None = None
+    eq: np.ndarray | None = None
 
     @property
     def error(self) -> np.ndarray:
@@ -143,12 +150,17 @@ class Results:
         keys = [(method, problem, dim) for method in self.methods]
         return [self._by_key[key] for key in keys if key in self._by_key]
 
-    def run_table(self) -> Columns:
+    def run_table(self, *, points: bool = False) -> Columns:
         """A row for each run, as columns by name, for `pandas.DataFrame` or `polars.DataFrame`.
 
         It has the columns of `results.csv`, with NaN for no number, and `uses_gradients` and `imported`.
+
+        Args:
+            points: Add each run's final point as `x1`, `x2`, …, and its inequalities and equalities as
+                `g1`, … and `h1`, …. A run that has fewer of them than another has NaN in the rest.
         """
-        return _stacked(map(run_columns, self.cells))
+        table = _stacked(map(run_columns, self.cells))
+        return table | _point_columns(self.cells) if points else table
 
     def history_table(self) -> Columns:
         """A row for each run and checkpoint, in the same form.
@@ -220,6 +232,26 @@ def arrays_of(result: Result) -> dict[str, np.ndarray]:
     }
 
 
+def constraint_values(problem: Problem, points: Any) -> dict[str, np.ndarray]:
+    """A cell's `ineq` and `eq`, at points with a leading axis of runs.
+
+    There are none if a constraint is `host`, which is promised no call outside the budget, or `noisy`,
+    whose next value would not be the one that the search saw.
+    """
+    kinds = {
+        name: given if isinstance(given, list | tuple) else [given]
+        for name in ("ineq", "eq")
+        if (given := getattr(problem, name)) not in (None, [], ())
+    }
+    if not kinds or any(isinstance(part, host | noisy) for parts in kinds.values() for part in parts):
+        return {}
+
+    def at(x: Any) -> dict[str, jax.Array]:
+        return {name: ravel_pytree([part(x) for part in parts])[0] for name, parts in kinds.items()}
+
+    return {name: np.asarray(values) for name, values in jax.lax.map(at, points).items()}
+
+
 def run_columns(cell: Cell) -> Columns:
     unknown = cell.imported
     columns = {
@@ -240,6 +272,16 @@ def run_columns(cell: Cell) -> Columns:
         "imported": cell.imported,
     }
     return {name: np.broadcast_to(values, cell.fun.shape) for name, values in columns.items()}  # type: ignore[call-overload]
+
+
+def _point_columns(cells: Sequence[Cell]) -> Columns:
+    columns = {}
+    for letter, name in (("x", "x"), ("g", "ineq"), ("h", "eq")):
+        blocks = [np.empty((len(c.fun), 0)) if getattr(c, name) is None else getattr(c, name) for c in cells]
+        for index in range(max((block.shape[1] for block in blocks), default=0)):
+            parts = [b[:, index] if index < b.shape[1] else np.full(len(b), np.nan) for b in blocks]
+            columns[f"{letter}{index + 1}"] = np.concatenate(parts)
+    return columns
 
 
 def _history_columns(cell: Cell) -> Columns:

@@ -20,7 +20,7 @@ from jaxsos.experiments._study import store
 from jaxsos.experiments._study.environment import changes_since, current_environment, joined_environment
 from jaxsos.experiments._study.plan import Plan, PlannedCell, plan_study
 from jaxsos.experiments._study.plan_methods import storable_options
-from jaxsos.experiments._study.results import SHARED_ARRAYS, Results, arrays_of
+from jaxsos.experiments._study.results import SHARED_ARRAYS, Results, arrays_of, constraint_values
 from jaxsos.experiments._study.reuse import evidence_to_store, survey
 from jaxsos.experiments._study.spec import Study
 from jaxsos.experiments._study.stopwatch import stopwatch
@@ -155,7 +155,7 @@ def _run_cell(cell: PlannedCell, runs: range, advance: Callable[[int, int], None
         result = jaxsos.minimize(
             cell.problem, key=settings["seed"], method=cell.method, progress=advance, **arguments
         )
-        arrays = arrays_of(result)
+        arrays = arrays_of(result) | constraint_values(cell.problem, result.x)
     about = {
         "settings": settings,
         "options": storable_options(cell.fitted_method),
@@ -172,7 +172,7 @@ def _joined(first: store.Record, later: store.Record) -> store.Record:
     arrays = {
         name: array if name in SHARED_ARRAYS else np.concatenate([first[name], array])
         for name, array in later.items()
-        if name != "about"
+        if name != "about" and name in first  # Runs from before release 0.3.0 have no `ineq` or `eq`.
     }
     before, about = first["about"], dict(later["about"])
     for name in ("wall_seconds", "cpu_seconds", "compile_seconds"):

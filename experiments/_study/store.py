@@ -31,6 +31,7 @@ FORMAT = "jaxsos-study"
 VERSION = 1
 MANIFEST = "study.json"
 TABLE = "results.csv"
+_OPTIONAL_ARRAYS = ("diversity", "diversity_evals", "ineq", "eq")
 _COLUMNS = (
     *("method", "problem", "dim", "seed", "run", "max_evals", "nfev", "fun", "error"),
     *("violation", "feasible", "solved", "nfev_to_target"),
@@ -218,7 +219,7 @@ def _cell(entry: Mapping[str, Any], record: Record) -> Cell:
         **entry,
         **{name: settings[name] for name in ("dim", "max_evals", "f_opt", "tolerance", "maximize")},
         **{name: about[name] for name in ("wall_seconds", "cpu_seconds", "environment")},
-        **{name: record.get(name) for name in (*ARRAYS, "diversity", "diversity_evals")},  # type: ignore[arg-type]
+        **{name: record.get(name) for name in (*ARRAYS, *_OPTIONAL_ARRAYS)},  # type: ignore[arg-type]
         compile_seconds=about.get("compile_seconds"),
         options=about.get("options") or options_in_0_1(settings),
         uses_gradients=about.get("uses_gradients", False),
