@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import jax.monitoring
+from jaxsos._xla.compat import compile_events
 
 
 @dataclass
@@ -21,18 +21,12 @@ class Times:
 def stopwatch() -> Iterator[Times]:
     """The times are filled in on leaving. Compiling is when any thread traces, lowers or compiles."""
     times, spans = Times(), []
-
-    def listen(event: str, start_time: float, end_time: float, **_: object) -> None:
-        if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(listen)
     wall, cpu = time.perf_counter(), time.process_time()
     try:
-        yield times
+        with compile_events(lambda stage, start, end: spans.append((start, end))):
+            yield times
     finally:
         times.wall_seconds, times.cpu_seconds = time.perf_counter() - wall, time.process_time() - cpu
-        jax.monitoring.unregister_event_time_span_listener(listen)
     times.compile_seconds = min(covered(spans), times.wall_seconds)
 
 

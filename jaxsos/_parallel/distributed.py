@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from jaxsos._problem.callables import digest
+from jaxsos._xla.compat import coordination_client
 
 # A peer whose heartbeat has stood still this long is dead.
 _SILENCE_SECONDS = 15.0
@@ -91,11 +92,12 @@ def job_name(job: Any) -> str:
 @functools.cache
 def _store() -> Any:
     """The coordinator's client. The first call starts this process's heartbeat."""
-    # JAX has no public way to the key-value store.
-    from jax._src.distributed import global_state
-
-    client: Any = global_state.client
-    key = f"jaxsos/beat/{global_state.process_id}"
+    client = coordination_client()
+    if client is None:
+        raise RuntimeError(
+            f"jaxsos cannot share runs between processes on JAX {jax.__version__}; upgrade jaxsos"
+        )
+    key = f"jaxsos/beat/{jax.process_index()}"
 
     def beat() -> None:
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -20,6 +20,7 @@ from jaxsos._engine.job import Job
 from jaxsos._engine.polish import Polish, finish
 from jaxsos._engine.result import Result
 from jaxsos._problem.task import Task
+from jaxsos._xla.compat import enable_x64, x64_is_on
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
 from jaxsos._xla.platform import Form, in_form
 
@@ -91,10 +92,10 @@ def stages(polish: Polish | None, lanes: int, together: bool) -> tuple[Callable[
 
 def with_caller_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """A scoped `enable_x64` holds only in the thread that set it."""
-    x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    x64 = x64_is_on()
 
     def wrapped(argument: Any) -> Any:
-        with jax.enable_x64(x64):
+        with enable_x64(x64):
             return function(argument)
 
     return wrapped
