@@ -1,7 +1,7 @@
 """The user's functions at a batch of points, with whatever else a phase asks to know of them."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,18 @@ from jax import Array, lax
 
 from jaxsos._core.method import Details, Method
 from jaxsos._core.random import Stream
+from jaxsos._engine.host_callback import host_outputs
+from jaxsos._engine.sensitivity.autodiff import NotDifferentiable, first_order_mode
 from jaxsos._problem.host import host
-from jaxsos._problem.task import Task, excess, scalar
+from jaxsos._problem.outputs import OBJECTIVE, Outputs, total_violation
+from jaxsos._problem.task import Task
 
 
 class Measured(NamedTuple):
+    """What is known of a batch of points. Every array has a row for each point."""
+
     value: Array  # In the user's sign.
-    violation: Array | None
+    violation: Array | None  # None without constraints.
     details: Details = Details()
 
 
@@ -30,52 +35,64 @@ def asked_for(method: Method, phase: int) -> tuple[str, ...]:
 def evaluate(
     task: Task, x: Array, live: Array, rng: Stream, draws: Array | None, asks: Collection[str]
 ) -> Measured:
-    """Measure points that are in search coordinates."""
-    points = task.decode(x)
+    """Measure points that are in search coordinates. A host function skips the rows from `live` on."""
+    code, keys = task.functions.code, task.noise_keys(len(x), rng, draws)
+    constraints = range(1, len(code.terms))
+    differentiated = [OBJECTIVE] * ("gradient" in asks) + [*constraints] * ("jacobian" in asks)
+    outputs, slopes = _traced_outputs(task, x, keys, differentiated)
+    if task.on_host:
+        outputs |= host_outputs(task, task.decode(x), live, outputs)
+    # A host constraint of either kind comes back as its total violation, which is an inequality.
+    ineq = [k for k in constraints if k <= code.inequalities or isinstance(code.terms[k], host)]
+    eq = [k for k in constraints if k not in ineq]
+    violation = total_violation([outputs[k] for k in ineq], [outputs[k] for k in eq], task.eq_tol)
+    measured = Measured(outputs[OBJECTIVE][:, 0], violation if task.constrained else None)
     if not asks:
-        return Measured(*task.measure(points, live, rng, draws))
-    terms, inequalities = task.terms(), len(task.functions.parts.ineq)
-    gradient = None
+        return measured
+
+    def joined(arrays: Outputs, terms: list[int], empty: Array) -> Array:
+        return jnp.concatenate([empty, *(arrays[term] for term in terms)], axis=1)
+
+    details = Details(*(joined(outputs, terms, x[:, :0]) for terms in (ineq, eq)))
     if "gradient" in asks:
-        values, slopes = _with_jacobian(task, 0, x, rng, draws)
-        value, gradient = jax.vmap(scalar)(values), task.signed(slopes[:, 0])
-    else:
-        value = task.column(0, points, live, rng, draws)
-    # Each group is a list of (values, Jacobian), which starts with one that has no constraint.
-    nothing = (x[:, :0], x[:, None][:, :0] if "jacobian" in asks else None)
-    ineq: list[Any] = [nothing]
-    eq: list[Any] = [nothing]
-    for term, (function, _) in enumerate(terms[1:], 1):
-        group = ineq if term <= inequalities else eq
-        if isinstance(function, host):
-            ineq.append((task.column(term, points, live, rng)[:, None], None))
-        elif "jacobian" in asks:
-            group.append(_with_jacobian(task, term, x, rng, draws))
-        else:
-            group.append((task.outputs(term, points, rng, draws), None))
-    (g, g_slopes), (h, h_slopes) = (
-        jax.tree.map(lambda *a: jnp.concatenate(a, 1), *each) for each in (ineq, eq)
-    )
-    violation = excess(g) + task.eq_excess(h) if task.constrained else None
-    return Measured(value, violation, lax.stop_gradient(Details(g, h, gradient, g_slopes, h_slopes)))
+        details = details._replace(gradient=task.signed(slopes[OBJECTIVE][:, 0]))
+    if "jacobian" in asks:
+        ineq_slopes, eq_slopes = (joined(slopes, terms, x[:, None][:, :0]) for terms in (ineq, eq))
+        details = details._replace(ineq_jacobian=ineq_slopes, eq_jacobian=eq_slopes)
+    return measured._replace(details=lax.stop_gradient(details))
 
 
-def _with_jacobian(task: Task, term: int, x: Array, rng: Stream, draws: Array | None) -> tuple[Array, Array]:
-    function = task.terms()[term][0]
+def _traced_outputs(
+    task: Task, x: Array, keys: dict[int, Array], differentiated: list[int]
+) -> tuple[Outputs, Outputs]:
+    """The outputs of the traceable functions, and the Jacobians in `x` of the `differentiated` ones."""
+    terms = range(len(task.functions.code.terms))
+    rest = [term for term in terms if term not in differentiated]
+    outputs = jax.vmap(lambda point, keys: task.outputs_at(point, keys, rest))(task.decode(x), keys)
+    slopes: Outputs = {}
+    # Each function is differentiated alone, in the mode that it allows, so that one's NaN spoils no other.
+    for term in differentiated:
+        new_slopes, new_outputs = _with_jacobians(task, x, keys, [term], [term])
+        outputs, slopes = outputs | new_outputs, slopes | new_slopes
+    return outputs, slopes
 
-    def at(point: Array, key: Array | None) -> tuple[Array, Array]:
-        output = task.output(function, task.decode(point), key)
-        return output, output
 
-    keys = task.noise_keys(term, len(x), rng, draws)
+def _with_jacobians(
+    task: Task, x: Array, keys: dict[int, Array], terms: Collection[int], differentiated: list[int]
+) -> tuple[Outputs, Outputs]:
+    def at(point: Array, keys: dict[int, Array]) -> tuple[Outputs, Outputs]:
+        outputs = task.outputs_at(task.decode(point), keys, terms)
+        return {term: outputs[term] for term in differentiated}, outputs
+
+    first_keys = {term: each[0] for term, each in keys.items()}
     try:
-        slopes, values = jax.vmap(jax.jacrev(at, has_aux=True))(x, keys)
-    except (TypeError, ValueError, NotImplementedError):
-        try:  # A `while_loop` has forward mode only.
-            slopes, values = jax.vmap(jax.jacfwd(at, has_aux=True))(x, keys)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            raise _no_derivatives(str(error).partition("\n")[0]) from error
-    return values, slopes if task.integer is None else jnp.where(task.integer, 0, slopes)
+        jacobian = first_order_mode(lambda point: at(point, first_keys)[0], x[0])
+    except NotDifferentiable as error:
+        raise _no_derivatives(error.cause) from error
+    slopes, outputs = jax.vmap(jacobian(at, has_aux=True))(x, keys)
+    if task.integer is not None:
+        slopes = {term: jnp.where(task.integer, 0, slope) for term, slope in slopes.items()}
+    return slopes, outputs
 
 
 def reach(task: Task, x: Array) -> Array:

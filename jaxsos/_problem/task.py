@@ -1,21 +1,22 @@
 """A checked problem as the driver sees it: flat vectors, always minimized."""
 
 import copy
-import functools
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsos._core.random import Stream
 from jaxsos._problem.callables import Functions, Parts
-from jaxsos._problem.host import call_on_host, guards, host, host_results, warn_if_cut
+from jaxsos._problem.host import host
+from jaxsos._problem.outputs import OBJECTIVE, Outputs, as_vector, objective_vector, total_violation
+from jaxsos._problem.outputs import refuse_truth_values as refuse_truth_values
 from jaxsos._problem.problem import noisy
 
 
@@ -24,6 +25,11 @@ class Layout(NamedTuple):
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether the user's variables are the flat vector itself."""
+        return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1
 
     def unflatten(self, x: Any) -> Any:
         """Works on NumPy and JAX arrays, and keeps any leading axes."""
@@ -69,6 +75,10 @@ class Task:
         return any(isinstance(term, host) for term in self.functions.code.terms)
 
     @property
+    def has_aux(self) -> bool:
+        return False
+
+    @property
     def point(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.lower.shape, self.dtype)
 
@@ -112,48 +122,31 @@ class Task:
 
     def terms(self) -> list[tuple[Any, Callable[[Any], Any]]]:
         """Each function, the objective first, with the way that its output becomes one number."""
-        fun, ineq, eq, _ = self.functions.parts
-        return [(fun, scalar), *((g, excess) for g in ineq), *((h, self.eq_excess) for h in eq)]
+        if not self.functions.code.terms:
+            return []
+        parts = self.functions.parts
+        return [
+            (parts.fun, lambda value: value[0]),
+            *((g, lambda g: total_violation([g], [], self.eq_tol)) for g in parts.ineq),
+            *((h, lambda h: total_violation([], [h], self.eq_tol)) for h in parts.eq),
+        ]
 
-    def eq_excess(self, h: Any) -> Any:
-        return excess(abs(h) - self.eq_tol)
+    def noise_keys(self, rows: int, rng: Stream, draws: Array | None = None) -> dict[int, Array]:
+        """For each noisy term, a key for each row. Rows with the same number in `draws` share theirs."""
+        keys = {
+            term: jax.random.split(jax.random.fold_in(copy.copy(rng).key(), term), rows)
+            for term, (function, _) in enumerate(self.terms())
+            if isinstance(function, noisy)
+        }
+        return keys if draws is None else {term: each[draws] for term, each in keys.items()}
 
-    def noise_keys(self, term: int, rows: int, rng: Stream, draws: Array | None) -> Array | None:
-        """A key for each row, if the term is noisy. Rows with the same number in `draws` share theirs."""
-        if not isinstance(self.terms()[term][0], noisy):
-            return None
-        keys = jax.random.split(jax.random.fold_in(copy.copy(rng).key(), term), rows)
-        return keys if draws is None else keys[draws]
-
-    def outputs(self, term: int, points: Array, rng: Stream, draws: Array | None = None) -> Array:
-        """A traceable term's whole output at each point, one a row."""
-        function, keys = self.terms()[term][0], self.noise_keys(term, len(points), rng, draws)
-        return jax.vmap(functools.partial(self.output, function))(points, keys)
-
-    def column(
-        self, term: int, points: Array, count: Array, rng: Stream, draws: Array | None = None
-    ) -> Array:
-        """One number per point from one of `terms`. A host function skips the rows from `count` on."""
-        function, reduce = self.terms()[term]
-        if isinstance(function, host):
-            wanted, code = jnp.arange(len(points), dtype="int32") < count, self.functions.code
-            for guard in guards(code.terms, code.inequalities, term):
-                wanted &= self.column(guard, points, count, rng, draws) == 0
-            return _host_column(lax.stop_gradient(self), term, lax.stop_gradient(points), wanted)
-        return jax.vmap(reduce)(self.outputs(term, points, rng, draws))
-
-    def measure(
-        self, points: Array, count: Array, rng: Stream, draws: Array | None = None
-    ) -> tuple[Array, Array | None]:
-        """The objective, in the user's sign, and the violation at each point."""
-        value, *parts = (self.column(term, points, count, rng, draws) for term in range(len(self.terms())))
-        return value, sum(parts[1:], parts[0]) if parts else None
-
-    def host_values(self, term: int, points: np.ndarray) -> Any:
-        """An iterator over a host function's number at each point."""
-        function, reduce = self.terms()[term]
-        results = host_results(function, self.layout.unflatten(points), self.functions.parts.args)
-        return (reduce(as_vector(result, np.dtype(float), np)) for result in results)
+    def outputs_at(self, x: Array, keys: dict[int, Array], terms: Collection[int] | None = None) -> Outputs:
+        """A vector from each traceable function, or from those in `terms`, at a point in the user's units."""
+        return {
+            term: self.output(function, x, keys.get(term))
+            for term, (function, _) in enumerate(self.terms())
+            if not isinstance(function, host) and (terms is None or term in terms)
+        }
 
 
 @jax.custom_jvp
@@ -165,67 +158,11 @@ def _corrected(rough: Array, exact: Array) -> Array:
 _corrected.defjvp(lambda primals, tangents: (_corrected(*primals), tangents[0]))
 
 
-def _host_column(task: Task, term: int, points: Array, wanted: Array) -> Array:
-    def callback(task: Task, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        values = np.full(len(points), task.signed(np.inf) if term == 0 else 0, task.dtype)
-        if (rows := wanted != 0).any():
-            found = np.array(list(task.host_values(term, points[rows])), float)
-            with np.errstate(over="ignore"):
-                width, values[rows] = np.asarray(task.upper - task.lower), found
-            if term == 0:
-                warn_if_cut(
-                    found, points[rows], width if task.scale is None else np.minimum(width, 4 * task.scale)
-                )
-        return values
-
-    # The callback needs only `args`, and not what the traced functions captured.
-    functions = Functions(task.functions.code, task.functions.data, [None] * len(task.functions.constants))
-    inputs = (replace(task, functions=functions), points, wanted.astype("int32"))
-    return call_on_host(callback, jax.ShapeDtypeStruct((len(points),), task.dtype), *inputs)
-
-
 def traced_functions(parts: Parts, layout: Layout, dtype: np.dtype) -> Functions:
     """The user's functions as they are now, on flat points. Tracing them also checks them."""
 
     def call(term: int, function: Any, x: Array, args: Any, *key: Array) -> Array:
         result = function(layout.unflatten(x), *args, **({"key": key[0]} if key else {}))
-        output = as_vector(result, dtype, jnp)
-        if term == 0:
-            _require_scalar(output)
-        return output
+        return (objective_vector if term == OBJECTIVE else as_vector)(result, dtype, jnp)
 
     return Functions.of(parts, jax.ShapeDtypeStruct((sum(map(math.prod, layout.shapes)),), dtype), call)
-
-
-def as_vector(result: Any, dtype: np.dtype, xp: Any) -> Any:
-    if result is None:
-        raise TypeError("a function returned None; make it return a number")
-    if isinstance(result, Array) and xp is jnp and result.dtype == dtype and not result.weak_type:
-        return lax.reshape(result, (result.size,))  # The usual case, traced in a fraction of the time.
-    leaves = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
-    refuse_truth_values(*leaves)
-    if any(xp.iscomplexobj(leaf) for leaf in leaves):
-        raise TypeError("a function returned a complex number; return its real part or its magnitude")
-    return xp.concatenate([leaf.astype(dtype) for leaf in leaves]) if leaves else xp.zeros(0, dtype)
-
-
-def refuse_truth_values(*arrays: Any) -> None:
-    if any(array.dtype == bool for array in arrays):
-        raise TypeError("got True or False in place of a number; write a constraint such as x ≥ 1 as 1 - x")
-
-
-def _require_scalar(output: Any) -> None:
-    if output.size != 1:
-        raise ValueError(
-            f"the objective must return a scalar, not {output.size} numbers; reduce them, as with a sum"
-        )
-
-
-def scalar(output: Any) -> Any:
-    _require_scalar(output)
-    return output[0]
-
-
-def excess(g: Any) -> Any:
-    """The sum of the positive parts over the last axis. A NaN stays a NaN."""
-    return g.__array_namespace__().where(g <= 0, 0, g).sum(-1)

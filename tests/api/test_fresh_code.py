@@ -15,6 +15,7 @@ from quick_compile import unoptimised
 from support import count_compilations
 
 import jaxsos
+from jaxsos._engine.evaluation import evaluate
 from jaxsos._engine.job import differentiable, make_job
 from jaxsos._engine.polish_key import comparable
 from jaxsos._parallel.distributed import job_name
@@ -274,7 +275,7 @@ def test_finished_searches_keep_no_data_alive():
 @pytest.mark.slow
 def test_compiled_callbacks_are_forgotten_in_time(monkeypatch):
     monkeypatch.setattr(jit_cache, "_STRUCTURES_KEPT", 2)
-    measure = jit_cache.bounded_jit(lambda task: task.column(0, task.lower[None], 1, None))
+    measure = jit_cache.bounded_jit(lambda task: evaluate(task, task.lower[None], 1, None, None, ()).value)
 
     def search(number):
         data = np.full(2, float(number))

@@ -29,6 +29,15 @@ def _failure(work: Callable[[], Any]) -> Exception | None:
     return None
 
 
+class NotDifferentiable(TypeError):
+    """JAX can differentiate a user's function in neither mode."""
+
+    @property
+    def cause(self) -> str:
+        """The first line of what JAX said."""
+        return str(self.__cause__).partition("\n")[0]
+
+
 def first_order_mode(function: Callable[[Any], Any], point: Any) -> Callable[..., Any]:
     """`jax.jacrev` if it can differentiate `function`, else `jax.jacfwd`, which a `while_loop` needs."""
     error = _failure(lambda: jax.jacrev(function)(point))
@@ -37,9 +46,37 @@ def first_order_mode(function: Callable[[Any], Any], point: Any) -> Callable[...
     if _failure(lambda: jax.jacfwd(function)(point)) is None:
         return jax.jacfwd
     cause = str(error).partition("\n")[0]
-    raise TypeError(
+    raise NotDifferentiable(
         f"JAX cannot differentiate the objective or a constraint ({cause}); give that part a jax.custom_jvp"
     ) from error
+
+
+def reversible(function: Callable[[Array], tuple[Array, T]], x: Array) -> Callable[[Array], tuple[Array, T]]:
+    """`function`, from a vector like `x` to (scalar, aux), in a form that `jax.grad` can differentiate.
+
+    That is `function` itself, unless it has forward mode only. The aux then carries no derivative.
+    """
+    if first_order_mode(lambda x: function(x)[0], x) is jax.jacrev:
+        return function
+
+    def with_value(x: Array) -> tuple[Array, tuple[Array, T]]:
+        outputs = function(x)
+        return outputs[0], outputs
+
+    def first_order_model(x: Array) -> tuple[Array, T]:
+        # The added term is exactly 0, and its gradient is the one that forward mode found.
+        gradient, (value, aux) = jax.jacfwd(with_value, has_aux=True)(lax.stop_gradient(x))
+        return value + _zero_with_gradient(x, gradient), aux
+
+    return first_order_model
+
+
+@jax.custom_jvp
+def _zero_with_gradient(x: Array, gradient: Array) -> Array:
+    return jnp.zeros((), gradient.dtype)
+
+
+_zero_with_gradient.defjvps(lambda tangent, zero, x, gradient: jnp.sum(gradient * tangent), None)
 
 
 def _forward(gradient: Callable[[T], T], point: T) -> Callable[[T], T]:

@@ -1,0 +1,18 @@
+"""A simulation that a process pool's workers can import. Its constraint reads what the objective left."""
+
+import threading
+
+last = threading.local()
+
+
+def cost(x):
+    last.stress = 1 / (x[0] * x[1])
+    return float(x[0] + x[1])
+
+
+def limit(x):
+    return last.stress - 1
+
+
+def cost_and_stress(x):
+    return float(x[0] + x[1]), {"stress": 1 / (x[0] * x[1])}
