@@ -7,6 +7,7 @@ and then the equalities.
 import functools
 import operator
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -17,6 +18,51 @@ from jax import Array, lax
 # Each term's output by its number. With `has_aux`, the objective's aux is there too, under `AUX`.
 Outputs = dict[int, Any]
 OBJECTIVE, AUX = 0, -1
+
+
+@dataclass(frozen=True)
+class AuxShape:
+    """The structure, shapes and dtypes of an objective's aux. Those of a host function may stay unknown."""
+
+    structure: Any = None
+    leaves: tuple[jax.ShapeDtypeStruct, ...] = ()
+
+    @classmethod
+    def of(cls, aux: Any) -> "AuxShape":
+        """That of a pytree of numbers, arrays or `jax.ShapeDtypeStruct`s."""
+        leaves, structure = jax.tree.flatten(aux)
+        return cls(structure, tuple(map(_shape_of_aux, leaves)))
+
+    def tree(self, *rows: int) -> Any:
+        """As a pytree of `jax.ShapeDtypeStruct`s, with a leading axis if `rows` is given."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(rows + a.shape, a.dtype) for a in self.leaves)
+
+
+def _shape_of_aux(leaf: Any) -> jax.ShapeDtypeStruct:
+    is_array = isinstance(leaf, Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
+    kind = leaf.dtype if is_array else type(leaf)
+    if kind not in (bool, int, float, complex) and not (is_array and _is_numeric(kind)):
+        raise TypeError(
+            f"the aux holds a {kind if is_array else kind.__name__}, which a compiled search cannot keep; "
+            "give numbers and arrays only (for a random key, its jax.random.key_data)"
+        )
+    return jax.ShapeDtypeStruct(getattr(leaf, "shape", ()), jax.dtypes.canonicalize_dtype(kind))
+
+
+def _is_numeric(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.number) or jnp.issubdtype(dtype, jnp.bool_))
+
+
+def as_aux_shape(has_aux: Any) -> AuxShape | None:
+    """From the argument of `minimize`, which is a flag or a pytree of `jax.ShapeDtypeStruct`s."""
+    if isinstance(has_aux, bool | np.bool_):
+        return AuxShape() if has_aux else None
+    leaves = jax.tree.leaves(has_aux)
+    if not leaves or not all(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+        raise TypeError(
+            f"has_aux must be True, False, or the aux's shapes as jax.ShapeDtypeStructs, not {has_aux!r}"
+        )
+    return AuxShape.of(has_aux)
 
 
 def as_vector(result: Any, dtype: np.dtype, xp: Any) -> Any:
