@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jaxsos.experiments._report import figures
 from jaxsos.experiments._report.comparison_tables import comparison_tables
+from jaxsos.experiments._report.design_tables import design_parts
 from jaxsos.experiments._report.page import write_page
 from jaxsos.experiments._report.parts import Heading, Part
 from jaxsos.experiments._report.rank_diagram import rank_diagram
@@ -107,6 +108,7 @@ def study_parts(results: Results, alpha: float) -> Iterator[Part]:
         yield from _comparison_parts(comparison)
     elif tested:
         yield "The tests across problems need at least two problems that every method has finished."
+    yield from design_parts(results)
     yield Heading("Figures")
     if len(results.methods) <= MOST_METHODS:
         for draw in (

@@ -41,6 +41,7 @@ class Table:
     """`name` is the stem of its files. The first `labels` columns are aligned left, the others right.
 
     `totals` are rows under a rule. CSV leaves them out, so that its rows are all of one kind.
+    On the HTML page, a `folded` table shows only its title until it is clicked.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Table:
     rows: Sequence[Sequence[Entry]]
     labels: int = 1
     totals: Sequence[Sequence[Entry]] = ()
+    folded: bool = False
 
     def text(self) -> str:
         rows = self._spell(str, str, "{}")
@@ -67,7 +69,8 @@ class Table:
         header, *rows = self._spell(_escape_markdown, str, "**{}**")
         rule = ["---"] * self.labels + ["--:"] * (len(header) - self.labels)
         lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
-        return "\n".join([f"## {self.title}", "", _escape_markdown(self.caption), "", *lines, ""])
+        title, caption = _escape_markdown(self.title), _escape_markdown(self.caption)
+        return "\n".join([f"## {title}", "", caption, "", *lines, ""])
 
     def latex(self) -> str:
         # With deviations a row would be too wide for powers of ten, and journals print 1.23E+04.
@@ -118,11 +121,15 @@ class Table:
         lines = [f"<tr>{line(row, 'td')}</tr>" for row in rows]
         body, totals = "\n".join(lines[: len(self.rows)]), "\n".join(lines[len(self.rows) :])
         foot = f"<tfoot>\n{totals}\n</tfoot>" if totals else ""
-        return (
-            f'<h3>{html.escape(self.title)}</h3>\n<p class="caption">{html.escape(self.caption)}</p>\n'
+        title = html.escape(self.title)
+        content = (
+            f'<p class="caption">{html.escape(self.caption)}</p>\n'
             f'<div class="scroll"><table>\n<thead><tr>{line(header, "th")}</tr></thead>\n'
             f"<tbody>\n{body}\n</tbody>{foot}</table></div>"
         )
+        if self.folded:
+            return f"<details><summary>{title}</summary>\n{content}</details>"
+        return f"<h3>{title}</h3>\n{content}"
 
     def _spell(
         self, escape: Callable[[str], str], number: Callable[[Any], str], bold: str
