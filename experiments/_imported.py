@@ -13,17 +13,21 @@ import numpy as np
 from jaxsos._util.checks import check_choice
 from jaxsos.experiments._study.results import Cell, Results, gather, problem_title, rows_of
 from jaxsos.experiments._study.store import MANIFEST, TABLE, load_results, read_manifest
-from jaxsos.experiments._table_reader.grid import Grid, read_grid
+from jaxsos.experiments._table_reader.cec_files import files_in
+from jaxsos.experiments._table_reader.cells import Grid
+from jaxsos.experiments._table_reader.grid import read_grid
+from jaxsos.experiments._table_reader.headings import looks_like_problem
 from jaxsos.experiments._table_reader.run_layout import NamedColumns, is_own_table
 from jaxsos.experiments._table_reader.runs import Sample, holds_errors, read_runs
 from jaxsos.experiments._text.validation import blame
 from jaxsos.experiments._text.wording import counted, plain_label
-from jaxsos.functions._registry import ENTRIES, canonical_name
+from jaxsos.functions._registry import ENTRIES
 
 IMPORTED_MARK = " (imported)"
 # A value printed with three digits can lie this share below the optimum.
 _ROUNDING = 0.005
 _ROUNDING_AT_ZERO = 1e-6
+_GENERAL_WORDS = {"shifted", "rotated", "full", "and", "function", "problem", "expanded", "modified"}
 
 log = logging.getLogger("jaxsos")
 
@@ -39,6 +43,9 @@ def import_runs(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    statistic: str | None = None,
+    rows: str | None = None,
+    leave_out: Sequence[str] = (),
 ) -> Results:
     """A study's results, joined by the runs in a CSV file or an .xlsx workbook. The store is not changed.
 
@@ -47,7 +54,7 @@ def import_runs(
 
     Args:
         results: `Results`, or the folder of a stored study.
-        path: A table with a row for each run.
+        path: A table with a row for each run, a CEC competition's result file, or a folder of those files.
         errors: Whether the table holds distances from the optimum, and not the objective's values. By default
             the column's heading decides, and values that contradict it are refused.
         value_column: The heading of the runs' results, where it is in doubt.
@@ -56,20 +63,40 @@ def import_runs(
         sheet: The sheet of a workbook that has several tables.
         decimal: "." or ",", where the table does not show it.
         encoding: The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252.
+        statistic: Of a table's statistics, the one to take as a single run; by default the mean.
+        rows: "runs", for CEC result files that have a row for each run in place of a column.
+        leave_out: The headings of columns, and the labels of rows, to skip.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> results = experiments.import_runs("my_study", "GWO.csv")  # doctest: +SKIP
+        >>> experiments.write_report(results, "report_with_gwo")  # doctest: +SKIP
     """
     results = results if isinstance(results, Results) else load_results(results)
     if decimal is not None:
         check_choice("decimal mark", decimal, ".,")
-    grid = read_grid(Path(path), encoding=encoding, sheet=sheet)
+    if rows is not None:
+        check_choice("rows", rows, ["runs"])
+    reading: dict[str, Any] = {"encoding": encoding, "sheet": sheet, "decimal": decimal, "rows": rows}
+    reading |= {"statistic": statistic, "leave_out": [leave_out] if isinstance(leave_out, str) else leave_out}
+    grids = [read_grid(file, value_column=value_column, **reading) for file in files_in([Path(path)])]
+    if grids[0].statistic is not None:
+        log.warning(
+            f"{path} holds statistics: each {grids[0].statistic!r} counts as one run, too few to test"
+        )
     problems = [row[0] for row in rows_of(results)]
     named = NamedColumns(value_column, method_column, problem_column)
-    samples = read_runs(grid, named, decimal, lambda heading: bool(_named_by(heading, problems)))
+
+    def is_problem(heading: str) -> bool:
+        return bool(_named_by(heading, problems)) or looks_like_problem(heading)
+
+    samples = [sample for grid in grids for sample in read_runs(grid, named, decimal, is_problem)]
     with blame(str(path)):
         pairs = _matched(samples, problems)
         if errors is None:
             errors = holds_errors(samples[0])
             _refuse_other_measure(pairs, errors)
-        cells = [_beside(sample, problem, errors, grid.path) for sample, problem in pairs]
+        cells = [_beside(sample, problem, errors, Path(path)) for sample, problem in pairs]
         _refuse_twins([*results.cells, *cells])
     methods = tuple(dict.fromkeys([*results.methods, *(cell.method for cell in cells)]))
     order = {problem: index for index, problem in enumerate(results.problems)}
@@ -85,7 +112,7 @@ def results_of_tables(
     shared = set.intersection(*(set(grid.header.cells) for grid in grids)) if len(grids) > 1 else set()
 
     def is_problem(text: str) -> bool:
-        return text in shared or canonical_name(text) in ENTRIES or bool(re.match(r"(?i)cec|[fg] ?\d", text))
+        return text in shared or looks_like_problem(text)
 
     if not maximize:
         _refuse_maximized(grids)
@@ -106,6 +133,18 @@ def results_of_tables(
         if len({cell.f_opt for cell in row}) > 1:
             raise ValueError("some of the tables hold errors and some hold values; give them one heading")
     return results
+
+
+def layouts_read(results: Results) -> list[str]:
+    """What each imported table was taken to be, with one line for all the files of a layout."""
+    paths: dict[str, dict[str, None]] = {}
+    for cell in results.cells:
+        if cell.imported:
+            paths.setdefault(cell.settings["layout"], {})[cell.settings["path"]] = None
+    return [
+        f"Read {Path(next(iter(files))).name if len(files) == 1 else counted(len(files), 'file')} as {layout}"
+        for layout, files in paths.items()
+    ]
 
 
 def _refuse_maximized(grids: Sequence[Grid]) -> None:
@@ -151,7 +190,21 @@ def _named_by(name: str | None, problems: Sequence[Cell]) -> list[Cell]:
     ):
         if found := list(filter(matches, problems)):
             return found
+    if titled := re.fullmatch(r"(?i)([fg] ?\d+) ?[:\-–(] ?(.+?)\)?", name):  # As mealpy's "F1: Zakharov".
+        number, title = titled.groups()
+        numbered = [cell for cell in _named_by(number, problems) if _is_described_as(cell, title)]
+        return numbered or _named_by(title, problems)
     return []
+
+
+def _is_described_as(cell: Cell, title: str) -> bool:
+    """Whether a problem's description has the words of `title`. Tools number one suite in different ways."""
+
+    def words(text: str) -> set[str]:
+        return set(re.findall(r"[a-z]{2,}", text.lower())) - _GENERAL_WORDS
+
+    entry = ENTRIES.get(_built_in_name(cell) or cell.problem)
+    return entry is None or words(title) <= words(entry.description)
 
 
 def _matched(samples: Sequence[Sample], problems: Sequence[Cell]) -> list[tuple[Sample, Cell]]:
@@ -242,7 +295,11 @@ def _cell(sample: Sample, errors: bool, path: Path, **problem: Any) -> Cell:
     return Cell(
         method=sample.method,
         **problem,
-        settings={"source": f"{path.name}{column}, as {'errors' if errors else 'values of the objective'}"},
+        settings={
+            "source": f"{path.name}{column}, as {'errors' if errors else 'values of the objective'}",
+            "path": str(path),
+            "layout": sample.layout,
+        },
         fun=sample.values,
         violation=sample.violation,
         feasible=sample.violation == 0,

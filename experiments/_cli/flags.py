@@ -22,6 +22,11 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--value-column", "--value", metavar="HEADING", help="the column that holds each run's result")
     add("--method-column", metavar="HEADING", help="the column that names each run's method")
     add("--problem-column", metavar="HEADING", help="the column that names each run's problem")
+    add(
+        "--statistic", metavar="LABEL", help="of a table's statistics, the one to compare (default: the mean)"
+    )
+    add("--rows", choices=["problems", "methods", "runs"], help="what each row of the table is")
+    add("--leave-out", action="append", metavar="NAME", help="skip this row or column; repeatable")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--decimal", choices=list(DECIMAL_MARKS), help="the decimal mark")
     add("--encoding", help="the file's encoding, if it is not UTF-8, UTF-16 or Windows-1252")

@@ -1,78 +1,125 @@
-"""Find the table in a user's file, and read its numbers. What could be read in two ways is refused."""
+"""Find the table in a user's file, among its titles, margins and notes."""
 
 import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
+from jaxsos.experiments._table_reader.cec_files import cec_grid
+from jaxsos.experiments._table_reader.cells import Grid, label
+from jaxsos.experiments._table_reader.headings import PROBLEM_COLUMN, SUMMARY, role_of, statistic_of
 from jaxsos.experiments._table_reader.lines import Line, split_lines
 from jaxsos.experiments._table_reader.numbers import readings
+from jaxsos.experiments._table_reader.statistic_layouts import from_two_headers, with_one_statistic
 from jaxsos.experiments._table_reader.workbook import ZIP_MARK, sheet_lines
-from jaxsos.experiments._text.csv_writer import FORMULA_STARTS
 from jaxsos.experiments._text.decode import decode, read_bytes
 from jaxsos.experiments._text.validation import blame
 
 MOST_BYTES = 50 * 10**6
 MOST_METHODS = 500
-SUMMARY = re.compile(
-    r"(grand |sub)?totals?|sum|mean|average|avg\.?|median|(mean|average|avg\.?) ranks?|ranks?"
-)
-PROBLEM_COLUMN = re.compile(
-    r"|#|no\.?|id|f|fun|func|name|(test )?(problem|function|benchmark|data ?set|instance)s?"
-)
 
 log = logging.getLogger("jaxsos")
 
 
-class Grid(NamedTuple):
-    """A header and the rows under it, all of one width."""
-
-    path: Path
-    header: Line
-    body: list[Line]
-
-    def column(self, index: int) -> list[str]:
-        return [line.cells[index] for line in self.body]
-
-    def place(self, line: Line, column: int, names: int | None = None) -> str:
-        row = "" if names is None else f" ({line.cells[names][:40]!r})"
-        return f"line {line.number}{row}, column {self.header.cells[column][:40]!r}"
-
-
-def read_grid(path: Path, *, encoding: str | None = None, sheet: str | None = None) -> Grid:
+def read_grid(
+    path: Path,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    statistic: str | None = None,
+    value_column: str | None = None,
+    rows: str | None = None,
+    leave_out: Sequence[str] = (),
+) -> Grid:
+    """The file's table, with one header row and at most one statistic. Each option is a flag."""
     data = read_bytes(path, MOST_BYTES)
     text = None if data.startswith(ZIP_MARK) else decode(path, data, encoding)
     with blame(str(path)):
         if text is not None and sheet is not None:
             raise ValueError("it is text, and has no sheets; leave out --sheet")
-        header, body = _find_table(sheet_lines(data, sheet) if text is None else split_lines(text))
-        header, body = _drop_empty_columns(header, body)
-    if body and _is_units(body[0]):
-        log.warning(f"line {body.pop(0).number} is taken for a row of units and left out")
-    while body and SUMMARY.fullmatch(body[-1].cells[0].lower().rstrip(":")):
-        line = body.pop()
+        lines = sheet_lines(data, sheet) if text is None else split_lines(text)
+        grid = cec_grid(path, lines, decimal, runs_in_rows=rows == "runs")
+        if grid is None:
+            above, header, body = _drop_empty_columns(*_find_table(lines))
+            grid = from_two_headers(Grid(path, header, body), above, statistic)
+            grid = _without(_without_second_header(grid), leave_out)
+            if grid.statistic is None and rows != "runs":
+                grid = with_one_statistic(grid, statistic, value_column, trust_headings=rows == "problems")
+        if statistic is not None and grid.statistic is None:
+            raise ValueError(
+                f"no rows or columns are labelled {statistic!r}; correct or leave out --statistic"
+            )
+    while grid.body and SUMMARY.fullmatch(grid.body[-1].cells[0].lower().rstrip(":")):
+        line = grid.body.pop()
         log.warning(f"line {line.number} ({line.cells[0]!r}) is taken for a summary and left out")
-    return Grid(path, header, body)
+    return grid
 
 
-def label(cell: str) -> str:
-    guarded = cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS)
-    return "".join(letter for letter in cell[guarded:] if letter.isprintable())
+def _without_second_header(grid: Grid) -> Grid:
+    """Under the header may come units, one measure's statistics, or the names that pandas gives its index."""
+    if not grid.body:
+        return grid
+    first, *rest = grid.body
+    roles = {role_of(cell) for cell in first.cells if cell}
+    names_index = roles <= {"problem", "method", "dim"} and roles != {"dim"} and not first.cells[-1]
+    over = {heading for heading, cell in zip(grid.header.cells, first.cells, strict=True) if cell}
+    are_statistics = first.filled > 1 and all(map(statistic_of, filter(None, first.cells)))
+    if names_index or (are_statistics and len(over - {""}) == 1):
+        headings = [name or heading for name, heading in zip(first.cells, grid.header.cells, strict=True)]
+        return _without_second_header(grid._replace(header=Line(grid.header.number, headings), body=rest))
+    if _is_units(first):
+        log.warning(f"line {first.number} is taken for a row of units and left out")
+        return grid._replace(body=rest)
+    return grid
 
 
-def _find_table(lines: list[Line]) -> tuple[Line, list[Line]]:
-    """The header and the rows under it, without the titles above and the notes below."""
+def _without(grid: Grid, names: Sequence[str]) -> Grid:
+    """The grid less the columns that one of `names` heads, and the rows that one of them labels."""
+    unwanted = {name.strip().casefold() for name in names}
+    if not unwanted:
+        return grid
+
+    def is_unwanted(cell: str) -> bool:
+        return label(cell).casefold() in unwanted
+
+    grid = grid.with_columns(c for c, heading in enumerate(grid.header.cells) if not is_unwanted(heading))
+    if not grid.header.cells:
+        raise ValueError("--leave-out leaves no column; name fewer")
+
+    def labels(line: Line) -> list[str]:
+        return [cell for column, cell in enumerate(line.cells) if column == 0 or not readings(cell)]
+
+    return grid._replace(body=[line for line in grid.body if not any(map(is_unwanted, labels(line)))])
+
+
+def _find_table(lines: list[Line]) -> tuple[Line, Line, list[Line]]:
+    """The line above the header, the header, and the rows under it without the notes below them."""
     if _is_one_column(lines):
         header = Line(lines[0].number, [" ".join(filter(None, lines[0].cells))])  # Split at its spaces.
-        return header, [Line(line.number, list(filter(None, line.cells))) for line in lines[1:]]
+        return Line(0, []), header, [Line(line.number, list(filter(None, line.cells))) for line in lines[1:]]
+    start = _covering_line(lines, _first_wide_line(lines))
+    above, header = lines[start - 1] if start else Line(0, []), lines[start]
+    numeric = all(readings(cell) for cell in header.cells[1:] if cell)
+    if numeric and not PROBLEM_COLUMN.fullmatch(header.cells[0].lower()):
+        raise ValueError(
+            f"line {header.number} holds numbers, with no full header above it; name every method in a "
+            "header row, which starts with `problem` if their names are numbers, or name a CEC competition's "
+            "result file as in SOS_5_30.txt, for function 5 at D=30"
+        )
+    body = [line for line in lines[start + 1 :] if line.cells != header.cells]
+    while body and _is_note(body[-1]):
+        note = body.pop()
+        log.warning(f"line {note.number} is taken for a note and left out: {max(note.cells)[:60]!r}")
+    return above, header, body
+
+
+def _first_wide_line(lines: list[Line]) -> int:
+    """The header is usually the first line as wide as the data, less the corner. It may hold numbers."""
     widths = Counter(line.filled for line in lines if line.filled > 1 and any(map(readings, line.cells)))
     if not widths:
         raise ValueError("no row of numbers was found; give a row for each run, or for each problem")
-    # The header is the first line as wide as the data, less the corner. It may itself hold numbers.
     width = max(widths, key=lambda width: (widths[width], width))
     wide = (line.filled >= max(2, width - 1) or (width == 2 and line.cells[:1] == [""]) for line in lines)
     start = next((i for i, is_wide in enumerate(wide) if is_wide), 0)
@@ -82,18 +129,25 @@ def _find_table(lines: list[Line]) -> tuple[Line, list[Line]]:
             break
         if lines[start].filled < lines[index].filled <= width:
             start = index
-    header = lines[start]
-    numeric = all(readings(cell) for cell in header.cells[1:] if cell)
-    if numeric and not PROBLEM_COLUMN.fullmatch(header.cells[0].lower()):
-        raise ValueError(
-            f"line {header.number} holds numbers, with no full header above it; name every method in a "
-            "header row, which starts with `problem` if their names are numbers"
-        )
-    body = [line for line in lines[start + 1 :] if line.cells != header.cells]
-    while body and _is_note(body[-1]):
-        note = body.pop()
-        log.warning(f"line {note.number} is taken for a note and left out: {max(note.cells)[:60]!r}")
-    return header, body
+    return start
+
+
+def _covering_line(lines: list[Line], start: int) -> int:
+    """The first line that has a heading over every number of the first row of data, or else `start`.
+
+    Merged cells leave gaps in both the header and the data, so width alone can point to the wrong line.
+    In a header of two rows, a column's heading may be in either.
+    """
+    data = next((i for i in range(start, len(lines)) if any(map(readings, lines[i].cells))), start)
+    numbers = {column for column, cell in enumerate(lines[data].cells) if column > 0 and readings(cell)}
+
+    def filled(index: int) -> set[int]:
+        return {column for column, cell in enumerate(lines[index].cells) if cell} if index >= 0 else set()
+
+    for index in range(start if start < data else 0, data):
+        if lines[index].filled > 1 and numbers <= filled(index) | filled(index - 1):
+            return index
+    return start
 
 
 def _is_one_column(lines: list[Line]) -> bool:
@@ -106,7 +160,8 @@ def _is_units(line: Line) -> bool:
     """A row with no name and no number. One that names statistics divides its methods, and must stay."""
     words = [cell.lower() for cell in line.cells if cell]
     has_results = any(
-        readings(word) or SUMMARY.fullmatch(word) or word in ("std", "sd", "best") for word in words
+        readings(word) or SUMMARY.fullmatch(word) or statistic_of(word) not in (None, "other")
+        for word in words
     )
     return not has_results and (
         not line.cells[0] or all(re.fullmatch(r"[(\[].*|[-–]", word) for word in words)
@@ -120,7 +175,7 @@ def _is_note(line: Line) -> bool:
     return line.filled == 1 and sentence
 
 
-def _drop_empty_columns(header: Line, body: list[Line]) -> tuple[Line, list[Line]]:
+def _drop_empty_columns(above: Line, header: Line, body: list[Line]) -> tuple[Line, Line, list[Line]]:
     lines = [header, *body]
     width = max(len(line.cells) for line in lines)
     if width > MOST_METHODS * 40:
@@ -137,40 +192,8 @@ def _drop_empty_columns(header: Line, body: list[Line]) -> tuple[Line, list[Line
     used = sorted({column for line in lines for column, cell in enumerate(line.cells) if cell})
     if len(used) > MOST_METHODS + 1:
         raise ValueError(f"it has {len(used)} columns; give at most {MOST_METHODS} methods")
-    header, *body = (
+    above, header, *body = (
         Line(line.number, [line.cells[column] if column < len(line.cells) else "" for column in used])
-        for line in lines
+        for line in (above, *lines)
     )
-    return header, body
-
-
-def read_numbers(grid: Grid, names: int | None, columns: Sequence[int], decimal: str | None) -> np.ndarray:
-    """The numbers in `columns`, row by row. The column `names` helps a message to say where."""
-    cells = [(line, column, readings(line.cells[column])) for line in grid.body for column in columns]
-    evidence: dict[str, str] = {}
-    for line, column, values in cells:
-        if len(values) == 2 or (values and values.keys() <= evidence.keys()):
-            continue
-        cell, place = line.cells[column], grid.place(line, column, names)
-        if not cell:
-            raise ValueError(f"{place} is empty; fill it in, or remove its row or column")
-        if not values:
-            raise ValueError(
-                f"{place}: {cell[:40]!r} is not a number; write one, "
-                "or for a failure inf (-inf if larger is better)"
-            )
-        if decimal is not None and decimal not in values:
-            raise ValueError(f"{place}: {cell!r} does not have the decimal mark {decimal!r}")
-        evidence[next(iter(values))] = f"{cell!r} in {place}"
-    if len(evidence) == 2:
-        raise ValueError(f"{evidence['.']} has a decimal point, but {evidence[',']} a comma; use one mark")
-    decimal = decimal or next(iter(evidence), None)
-    if decimal is None:
-        for line, column, values in cells:
-            if values["."] != values[","]:
-                low, high = sorted(values.values(), key=abs)
-                raise ValueError(
-                    f"{grid.place(line, column, names)}: {line.cells[column]!r} could be {low:g} or "
-                    f"{high:g}; add --decimal point or --decimal comma"
-                )
-    return np.array([values[decimal or "."] for _, _, values in cells]).reshape(len(grid.body), len(columns))
+    return above, header, body

@@ -1,7 +1,17 @@
-"""What the heading of a column in a table of runs usually means."""
+"""What the headings and labels in a table of results usually mean."""
 
+import functools
 import re
 import unicodedata
+
+from jaxsos.functions._registry import ENTRIES, canonical_name
+
+SUMMARY = re.compile(
+    r"(grand |sub)?totals?|sum|mean|average|avg\.?|median|(mean|average|avg\.?) ranks?|ranks?"
+)
+PROBLEM_COLUMN = re.compile(
+    r"|#|no\.?|id|f|fun|func|name|(test )?(problem|function|benchmark|data ?set|instance)s?"
+)
 
 _TAG = "s?(name|label|id|no|nr|num|number|index|idx)?"
 _BEST = "(final|best|global|min|last|abs|absolute|optimal)*"
@@ -34,7 +44,33 @@ _ROLES = {
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
 
+_OF = (
+    "(of)?(function|objective)?(error|err|fitness|fit|value|val|cost|weight|fx?|fun|result|solution|score)?s?"
+)
+_DEVIATION = (
+    "(std?|standard)?dev(iation)?|stdv?|sd|sigma|σ"
+    "|stabw|standardabweichung|ecarttype|desviacion(estandar)?|标准差"
+)
+_STATISTICS = {
+    "mean": (
+        "(mean|average|avg|aver?|μ|mittelwert|moyenne|media|promedio|均值|平均值?)"
+        f"(best)?{_OF}({_DEVIATION})?"
+    ),
+    "std": _DEVIATION,
+    "median": "median[ae]?|med",
+    "best": "best",
+    "worst": "worst",
+    "min": "min|minimum",
+    "max": "max|maximum",
+    "other": (
+        "(mean|average|avg|ave|cpu|run)?(time|rank(ing)?|n?fes?|nfev|evals|evaluations|iterations)s?"
+        "|p|pval(ue)?|h|sig(n|nificance)?|ttest|wilcoxon|sr|success(rate)?|var(iance)?|sem?|iqr|count"
+    ),
+}
+_STATISTIC_PATTERNS = {kind: re.compile(f"{_OF}({words}){_OF}") for kind, words in _STATISTICS.items()}
 
+
+@functools.lru_cache(maxsize=2**12)
 def letters(heading: str) -> str:
     """A heading without its case, accents, separators and unit: "Run time (s)" gives "runtime"."""
     bare = re.sub(r"\s[(\[].*[)\]]$", "", heading)
@@ -44,3 +80,16 @@ def letters(heading: str) -> str:
 
 def role_of(heading: str) -> str | None:
     return next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(letters(heading))), None)
+
+
+@functools.lru_cache(maxsize=2**12)
+def statistic_of(label: str) -> str | None:
+    """Which statistic of a method's results a label names. Times, ranks and tests are all "other"."""
+    bare = letters(label)
+    return next((kind for kind, pattern in _STATISTIC_PATTERNS.items() if pattern.fullmatch(bare)), None)
+
+
+def looks_like_problem(label: str) -> bool:
+    """As do "F3", "g06", "F1: Zakharov", "CEC2017 F5" and a built-in problem's name."""
+    numbered = re.match(r"(?i)cec|([fg]|func(tion)?|problem)[ _]?\d+(?![a-z]|-[a-z])", label)
+    return bool(numbered) or canonical_name(label) in ENTRIES

@@ -35,10 +35,18 @@ def split_lines(text: str) -> list[Line]:
         return sum(len(line.cells) > 1 and any(map(readings, line.cells)) for line in lines)
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    if _has_commas_only_in_numbers(sample) and not any(scores[mark] for mark in "\t;|"):
+        return _parse(text, " ")
     # Decimal commas also split a line into numbers, so the comma has the last turn.
     enough = max(1, max(scores.values()) / 2)
     otherwise = next((mark for mark in _DELIMITERS if mark in sample), " ")
     return _parse(text, next((mark for mark in _DELIMITERS if scores[mark] >= enough), otherwise))
+
+
+def _has_commas_only_in_numbers(text: str) -> bool:
+    """As in "F1 0,5 1,5", where spaces separate numbers that have decimal commas."""
+    lines = [[word for word in line.split() if "," in word] for line in text.split("\n")]
+    return any(len(words) > 1 for words in lines) and all(readings(word) for words in lines for word in words)
 
 
 def _parse(text: str, delimiter: str) -> list[Line]:

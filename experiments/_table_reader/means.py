@@ -1,47 +1,155 @@
-"""Read a table with a row for each problem and a column for each method."""
+"""Read a table with a row for each problem and a column for each method, or the other way round."""
 
 import itertools
 import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsos.experiments._table_reader.grid import PROBLEM_COLUMN, SUMMARY, Grid, label, read_numbers
-from jaxsos.experiments._table_reader.headings import role_of
-from jaxsos.experiments._table_reader.lines import Line
+from jaxsos.experiments._table_reader.cells import Grid, is_numeric, label, read_numbers
+from jaxsos.experiments._table_reader.headings import (
+    PROBLEM_COLUMN,
+    SUMMARY,
+    looks_like_problem,
+    role_of,
+    statistic_of,
+)
 from jaxsos.experiments._table_reader.numbers import has_fractions, readings
+from jaxsos.experiments._table_reader.run_layout import two_columns_named
+from jaxsos.experiments._table_reader.statistic_labels import split_label
+from jaxsos.experiments._table_reader.totals import doubtful_total, is_total
 from jaxsos.experiments._text.validation import blame
 
 _NOT_A_METHOD = re.compile(
-    rf"dims?|dimensions?|optimum|f_opt|f\*|runs?|seed|.+[ _(-](std|sd|stdev)\)?|{SUMMARY.pattern}"
+    r"dims?|dimensions?|optimum|optimal( value)?|f_?(opt|min)|f\*|best[ -]known|runs?|seed"
+    rf"|.+[ _(-](std|sd|stdev)\)?|{SUMMARY.pattern}"
 )
+# A number with something after it that is not understood, as opposed to a word, a date or a range.
+_NEARLY_A_NUMBER = re.compile(r"(?i)[^\w\[(±]*(\\\w+\{)?\d+([.,]\d+(?![\d.,])|e[-+−]?\d)")
 
 log = logging.getLogger("jaxsos")
 
 
-def read_means(grid: Grid, decimal: str | None = None) -> tuple[list[str], list[str], np.ndarray]:
-    """The problems' names, the methods' names and the values, with one row per problem."""
-    _, header, body = grid
+class Means(NamedTuple):
+    problems: list[str]
+    methods: list[str]
+    values: np.ndarray  # (problems, methods)
+
+
+class _Columns(NamedTuple):
+    names: int | None  # The column that names the rows, if there is one.
+    results: list[int]
+    texts: list[int]  # The other columns of text.
+
+
+def read_means(grid: Grid, decimal: str | None = None, rows: str | None = None) -> Means:
+    """`rows` is "problems" or "methods" if the user has said which, and then settles what is in doubt."""
     with blame(str(grid.path)):
         _refuse_runs(grid)
-        names, columns = _classify_columns(header, body) if body else (None, [])
-        if len(body) < 2 or len(columns) < 2:
+        grid = _without_totals(grid, only_last=rows == "methods")
+        columns = _classify_columns(grid)
+        headings = [label(grid.header.cells[column]) for column in columns.results]
+        if rows is None:
+            _refuse_problems_as_headings(grid, columns.names, headings)
+        _check_headings(grid, columns.results)
+        names = _row_names(grid, columns)
+        if rows != "problems":
+            _refuse_rows_that_belong_together(grid, columns, names)
+        if len(names) < 2 or len(headings) < 2:
             raise ValueError(
-                f"it has {len(body)} problem(s) and {len(columns)} method(s); give at least 2 of each, "
-                "with the methods' names in a header and each problem's name first in its row"
+                f"it has {len(names)} problem(s) and {len(headings)} method(s); give at least 2 of each, "
+                "with the methods' names in a header and each problem's name first in its row, or name the "
+                "columns with --method-column and --problem-column"
             )
-        problems = [
-            (names is not None and label(line.cells[names])) or f"line {line.number}" for line in body
-        ]
-        if repeated := [name for name, count in Counter(problems).items() if count > 1]:
-            log.warning(
-                f"{repeated[0]!r} names several rows; each counts as a problem of its own. "
-                "If they are its runs, name their column with --problem-column"
-            )
-        values = read_numbers(grid, names, columns, decimal)
-    return problems, [label(header.cells[column]) for column in columns], values
+        values = read_numbers(grid, columns.names, columns.results, decimal)
+        if rows != "methods" and (row := doubtful_total(names, values)) is not None:
+            doubt = f"line {grid.body[row].number} ({names[row]!r}) may sum up the others"
+            if rows is None:
+                raise ValueError(f"{doubt}; add --leave-out {names[row]!r}, or --rows problems if it is one")
+            log.warning(f"{doubt}, but counts as a problem")
+    for column, heading in enumerate(grid.header.cells):
+        if column != columns.names and column not in columns.results:
+            log.warning(f"column {column + 1} ({heading!r}) is not a method's results, and is left out")
+    return Means(headings, names, values.T) if rows == "methods" else Means(names, headings, values)
+
+
+def _without_totals(grid: Grid, only_last: bool) -> Grid:
+    """With `only_last`, the rows are methods, and one among them may well be called Best."""
+    names = _classify_columns(grid).names
+    kept = []
+    for line in reversed(grid.body):
+        name = (names is not None and line.cells[names]) or next(filter(None, line.cells), "")
+        if not is_total(name) or (only_last and kept):
+            kept.append(line)
+        else:
+            log.warning(f"line {line.number} ({name!r}) is taken for a summary and left out")
+    return grid._replace(body=kept[::-1])
+
+
+def _row_names(grid: Grid, columns: _Columns) -> list[str]:
+    """Each row's name, with its suite or its dimension where the name alone is shared."""
+    if columns.names is None:
+        return [f"line {line.number}" for line in grid.body]
+    cells = [label(cell) for cell in grid.column(columns.names)]
+    names = list(itertools.accumulate(cells, lambda above, cell: cell or above))  # As in a merged cell.
+    for column, heading in enumerate(grid.header.cells):
+        is_key = role_of(heading) in ("problem", "dim") and column not in (columns.names, *columns.results)
+        if is_key and len(set(names)) < len(names):
+            details = itertools.accumulate(grid.column(column), lambda above, cell: cell or above)
+            names = [
+                f"{name} ({heading} {label(detail)})" for name, detail in zip(names, details, strict=True)
+            ]
+    return [name or f"line {line.number}" for name, line in zip(names, grid.body, strict=True)]
+
+
+def _refuse_problems_as_headings(grid: Grid, names: int | None, headings: Sequence[str]) -> None:
+    def are_problems(labels: Sequence[str]) -> bool:
+        return 2 * sum(map(looks_like_problem, labels)) > len(labels)
+
+    if len(headings) < 2 or (names is not None and are_problems(grid.column(names))):
+        return
+    if are_problems(headings):
+        doubt = f"the headings {headings[0]!r} and {headings[1]!r} look like problems"
+    elif names is not None and role_of(grid.header.cells[names]) == "method":
+        doubt = f"the rows' names are headed {grid.header.cells[names]!r}"
+    elif grid.path.stem.endswith("_best_fit"):
+        doubt = "its name is that of mealpy's runs of one method"
+    else:
+        return
+    raise ValueError(
+        f"{doubt}; add --transpose if each row is a method, or --rows problems if each column is a method. "
+        "If each row is a run of one method, give a file for each method"
+    )
+
+
+def _refuse_rows_that_belong_together(grid: Grid, columns: _Columns, names: Sequence[str]) -> None:
+    """Rows that share a name, or whose labels come round in turn, may be one problem's statistics or runs."""
+    repeated = next((name for name, count in Counter(names).items() if count > 1), None)
+    cycling = next((column for column in columns.texts if _is_cycle(grid.column(column))), None)
+    if repeated is None and cycling is None:
+        return
+    if repeated is not None:
+        first, second, *_ = (
+            line.number for line, name in zip(grid.body, names, strict=True) if name == repeated
+        )
+        doubt = f"lines {first} and {second} both come under the name {repeated!r}"
+    else:
+        assert cycling is not None
+        doubt = f"the labels in column {cycling + 1} ({grid.body[0].cells[cycling]!r}, …) come round in turn"
+    raise ValueError(
+        f"{doubt}. If such rows are statistics, label them and name one with --statistic; if they are runs "
+        "or methods, name the columns with --problem-column and --method-column; if each is a problem of its "
+        "own, add --rows problems"
+    )
+
+
+def _is_cycle(cells: Sequence[str]) -> bool:
+    period = len(set(cells))
+    is_text = all(any(map(str.isalpha, cell)) for cell in cells)
+    return is_text and 1 < period <= len(cells) / 2 and cells[period:] == cells[:-period]
 
 
 def _refuse_runs(grid: Grid) -> None:
@@ -61,48 +169,63 @@ def _refuse_runs(grid: Grid) -> None:
             )
 
 
-def _classify_columns(header: Line, body: Sequence[Line]) -> tuple[int | None, list[int]]:
-    """The column that names the problems, if there is one, and the columns of the methods."""
+def _classify_columns(grid: Grid) -> _Columns:
+    headings = grid.header.cells
     texts: list[int] = []
     others: list[int] = []
-    methods: list[int] = []
-    for column, name in enumerate(header.cells):
-        cells = [line.cells[column] for line in body]
+    results: list[int] = []
+    for column, name in enumerate(headings if grid.body else ()):
+        cells = grid.column(column)
         numbers = sum(map(bool, map(readings, cells)))
         whole = all(cell.isdecimal() for cell in cells)
-        if (numbers == 0 and any(cells)) or (column == 0 and numbers <= len(cells) / 2):
+        # Results that cannot be read must be refused, and not left out as text.
+        unread = column > 0 and role_of(name) is None and all(map(_NEARLY_A_NUMBER.match, cells))
+        if (numbers == 0 and any(cells) and not unread) or (column == 0 and numbers <= len(cells) / 2):
             texts.append(column)
         elif (name or column == 0) and PROBLEM_COLUMN.fullmatch(name.lower()) and (whole or column == 0):
             others.insert(0, column)
         elif name.lower() == "run" and has_fractions(cells):  # RUN is also a method's name.
-            methods.append(column)
-        elif _NOT_A_METHOD.fullmatch(name.lower()) or (name == "D" and whole and not methods):
+            results.append(column)
+        elif _is_summary_heading(name, headings) or (name == "D" and whole and not results):
             others.append(column)
         else:
-            methods.append(column)
-    named = [column for column in texts + others if PROBLEM_COLUMN.fullmatch(header.cells[column].lower())]
-    names = next(iter(named + texts), None)
-    if names is None and 0 in methods and all(line.cells[0].isdecimal() for line in body):
+            results.append(column)
+    named = [column for column in texts + others if PROBLEM_COLUMN.fullmatch(headings[column].lower())]
+    # With no heading to say which, a column of different names is preferred to one of kinds.
+    distinct = [column for column in texts if len(set(grid.column(column)) - {""}) == len(grid.body)]
+    headed = [column for column in named if headings[column] and not is_numeric(grid.column(column))]
+    names = next(iter(headed + distinct + named + texts), None)
+    if names is None and 0 in results and all(cell.isdecimal() for cell in grid.column(0)):
         raise ValueError(
-            f"the first column, {header.cells[0]!r}, could number the problems or be a method; "
+            f"the first column, {headings[0]!r}, could number the problems or be a method; "
             "head it `problem`, or put a column of problems' names before it"
         )
-    for column in sorted({*texts, *others} - {names}):
-        log.warning(
-            f"column {column + 1} ({header.cells[column]!r}) is not a method's results, and is left out"
-        )
-    _check_method_names(header, body, methods)
-    return names, methods
+    return _Columns(names, results, [column for column in texts if column != names])
 
 
-def _check_method_names(header: Line, body: Sequence[Line], columns: Sequence[int]) -> None:
+def _is_summary_heading(heading: str, headings: Sequence[str]) -> bool:
+    """Whether a column of numbers describes the problem, or sums up other columns."""
+    if _NOT_A_METHOD.fullmatch(heading.lower()):
+        return True
+    stem, statistic = split_label(heading)
+    if stem in headings and statistic_of(statistic) in ("std", "other"):  # "DE time", beside "DE".
+        return True
+    if "(" in heading or not (is_total(heading) or statistic_of(heading)):  # "Mean (DE)" is DE's.
+        return False
+    # One short word, such as Best or SD, can be a method's name. Several of them are statistics.
+    if heading.isalpha():
+        return sum(statistic_of(other) not in (None, "other") for other in headings) > 1 and len(heading) > 1
+    return is_total(heading)
+
+
+def _check_headings(grid: Grid, columns: Sequence[int]) -> None:
     for column in columns:
-        name = header.cells[column]
+        name = grid.header.cells[column]
         if not name:
-            line = next(line for line in body if line.cells[column])
+            line = next((line for line in grid.body if line.cells[column]), grid.body[0])
             raise ValueError(
                 f"line {line.number}: {line.cells[column]!r} is in a column with no name "
-                f"in line {header.number}; name the method, or quote the cells that hold the separator"
+                f"in line {grid.header.number}; name the method, or quote the cells that hold the separator"
             )
-        if header.cells.count(name) > 1:
-            raise ValueError(f"line {header.number}: two columns are named {name!r}; rename one")
+        if grid.header.cells.count(name) > 1:
+            raise ValueError(two_columns_named(grid, name))

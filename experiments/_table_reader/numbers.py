@@ -9,6 +9,8 @@ from collections.abc import Iterable
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _DASHES = str.maketrans(dict.fromkeys("−–—‐‑", "-"))
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)")
+# Papers put a test's outcome after a number. Accountants write −5 as "5-", so that form is no mark.
+_TEST_MARK = re.compile(r"(?<=[\d)])( ?(\([-+=≈~]\)|[+=≈~†‡↑↓]|\*+)| -|(?:(?<=e[-+]\d\d)|(?<=\)))-)$")
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -46,6 +48,7 @@ def _text_readings(cell: str) -> dict[str, float]:
         return {}  # A footnote's mark would turn into one more digit below.
     text = unicodedata.normalize("NFKC", text).translate(_DASHES).replace("’", "'").lower()
     text = re.sub(r'^="(.*)"$|^\'(.*)$', r"\1\2", text).strip()  # How spreadsheets keep a number as text.
+    text = _TEST_MARK.sub("", re.sub(r"\*\*(.+?)\*\*", r"\1", text))  # The stars are Markdown's bold.
     if _INFINITY.fullmatch(text):
         return dict.fromkeys(".,", -math.inf if text[0] == "-" else math.inf)
     # A mean with its deviation after it, as papers print them, is read as the mean.

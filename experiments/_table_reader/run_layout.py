@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from jaxsos._util.checks import unknown_name
-from jaxsos.experiments._table_reader.grid import Grid
+from jaxsos.experiments._table_reader.cells import Grid, is_numeric
 from jaxsos.experiments._table_reader.headings import letters, role_of
-from jaxsos.experiments._table_reader.numbers import has_fractions, readings
+from jaxsos.experiments._table_reader.numbers import has_fractions
 from jaxsos.experiments._text.wording import find_label
 
 _OWN_HEADINGS = {"method", "problem", "run", "fun", "error", "nfevtotarget"}
@@ -35,6 +35,22 @@ class Layout:
     values: list[int]
     across: Literal["methods", "problems", "runs"] | None = None
 
+    def described(self, grid: Grid) -> str:
+        """The layout in words, for the user to check."""
+        headings = grid.header.cells
+        parts = [
+            f"{role}s in {' and '.join(repr(headings[column]) for column in self.roles[role])}"
+            for role in ("method", "problem")
+            if self.roles[role]
+        ]
+        if not self.roles["method"] and self.across != "methods":
+            parts.insert(0, "one method, named after the file")
+        if self.across is None:
+            parts.append(f"results in {headings[self.values[0]]!r}")
+        else:
+            parts.append(f"a column for each {self.across[:-1]}")
+        return f"a table of {'runs' if grid.statistic is None else 'statistics'}, with {', '.join(parts)}"
+
 
 def is_own_table(grid: Grid) -> bool:
     """Whether this is a study's results.csv."""
@@ -45,11 +61,6 @@ def own_column(grid: Grid, heading: str) -> int:
     return [*map(letters, grid.header.cells)].index(heading)
 
 
-def _is_numeric(cells: Sequence[str]) -> bool:
-    filled = [cell for cell in cells[:200] if cell]
-    return 2 * sum(bool(readings(cell)) or cell.lower() == "nan" for cell in filled) >= len(filled) > 0
-
-
 def _roles(grid: Grid, named: NamedColumns) -> dict[str | None, list[int]]:
     """Numbers under an unknown heading have the role None, and text has the role "other"."""
     headings, roles = grid.header.cells, defaultdict(list)
@@ -57,7 +68,7 @@ def _roles(grid: Grid, named: NamedColumns) -> dict[str | None, list[int]]:
     has_problems = "problem" in given or "problem" in map(role_of, headings)
     for index, heading in enumerate(headings):
         cells, role = grid.column(index), role_of(heading)
-        whole, numeric = all(cell.isdecimal() for cell in cells), _is_numeric(cells)
+        whole, numeric = all(cell.isdecimal() for cell in cells), is_numeric(cells)
         if index in given.values():
             role = next(role for role, column in given.items() if column == index)
         elif role in given:
@@ -90,7 +101,7 @@ def has_runs(grid: Grid) -> bool:
     method, problem, rows = roles["method"], roles["problem"], len(grid.body)
     measured = any(len(letters(grid.header.cells[column])) > 1 for column in roles["value"] + roles["error"])
     repeats = _distinct(grid, problem + roles["dim"]) < rows
-    if len(roles["one run"]) > 1:
+    if len(roles["one run"]) > 1 or grid.measure is not None:
         return True
     if method and problem:
         return measured or (repeats and _distinct(grid, method) > 1)
@@ -99,11 +110,12 @@ def has_runs(grid: Grid) -> bool:
     if problem:
         return repeats and (measured or _distinct(grid, roles["run"]) > 1)
     # With no heading for the problems, a column of different names may still hold them.
-    texts = [column for column in roles["other"] if not _is_numeric(grid.column(column))]
+    texts = [column for column in roles["other"] if not is_numeric(grid.column(column))]
     return _distinct(grid, roles["run"]) > 1 and all(_distinct(grid, [column]) < rows for column in texts)
 
 
 def find_layout(grid: Grid, named: NamedColumns, is_problem: Callable[[str], bool]) -> Layout:
+    named = named._replace(value=grid.measure or named.value)
     headings, roles = grid.header.cells, _roles(grid, named)
     for column, heading in enumerate(headings):
         if column > 0 and not heading:
@@ -113,13 +125,14 @@ def find_layout(grid: Grid, named: NamedColumns, is_problem: Callable[[str], boo
                 "give it one, or quote the cells that hold the separator"
             )
         if headings.count(heading) > 1:
-            raise ValueError(f"line {grid.header.number}: two columns are headed {heading!r}; rename one")
+            raise ValueError(two_columns_named(grid, heading))
     roles["suite"] = [
         column for column in roles["problem"] if all(map(_SUITE.fullmatch, grid.column(column)))
     ]
     for role in ("method", "problem"):
         roles[role] = _naming_columns(grid, roles[role])
     _refuse_unknown_labels(grid, roles)
+    _refuse_pooled_settings(grid, roles)
     layout = Layout(roles, roles["value"]) if named.value else _layout(grid, roles, is_problem)
     spare = [*roles[None], *roles["value"], *roles["error"], *roles["other"]]
     unused = [headings[column] for column in sorted(spare) if column not in layout.values]
@@ -131,7 +144,7 @@ def find_layout(grid: Grid, named: NamedColumns, is_problem: Callable[[str], boo
 def _naming_columns(grid: Grid, columns: list[int]) -> list[int]:
     """Of a function's name, its number and its suite, as few as tell the rows apart."""
     kept: list[int] = []
-    for column in sorted(columns, key=lambda c: (-_distinct(grid, [c]), _is_numeric(grid.column(c)), -c)):
+    for column in sorted(columns, key=lambda c: (-_distinct(grid, [c]), is_numeric(grid.column(c)), -c)):
         if not kept or _distinct(grid, [*kept, column]) > _distinct(grid, kept):
             kept.append(column)
     return sorted(kept)
@@ -145,8 +158,29 @@ def _refuse_unknown_labels(grid: Grid, roles: dict[str | None, list[int]]) -> No
         if role_of(heading) is None and _distinct(grid, [column]) > 1 and all(grid.column(column)):
             raise ValueError(
                 f"the column {heading!r} holds labels, and its heading does not say of what; "
-                f"name it with {' or '.join(flags)}, or remove it"
+                f"name it with {' or '.join(flags)}, or add --leave-out {heading!r}"
             )
+
+
+def _refuse_pooled_settings(grid: Grid, roles: dict[str | None, list[int]]) -> None:
+    """Text that divides every method's runs in the same way is a setting, whose runs must not be mixed."""
+    keys = [*roles["method"], *roles["problem"], *roles["dim"]]
+    for column in roles["other"] if not roles["run"] else ():
+        heading, count = grid.header.cells[column], _distinct(grid, [column])
+        is_crossed = count > 1 and _distinct(grid, [*keys, column]) == count * _distinct(grid, keys)
+        if is_crossed and role_of(heading) is None and all(grid.column(column)):
+            raise ValueError(
+                f"the column {heading!r} divides the rows of each method and problem; if it labels "
+                "statistics, name one with --statistic, and if the rows are all runs, add "
+                f"--leave-out {heading!r}"
+            )
+
+
+def two_columns_named(grid: Grid, heading: str) -> str:
+    return (
+        f"line {grid.header.number}: two columns are named {heading!r}; rename one, or if the header has a "
+        "row of statistics, name the one to compare with --statistic"
+    )
 
 
 def _layout(grid: Grid, roles: dict[str | None, list[int]], is_problem: Callable[[str], bool]) -> Layout:

@@ -4,12 +4,12 @@ import logging
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsos.experiments._table_reader.grid import SUMMARY, Grid, label, read_numbers
+from jaxsos.experiments._table_reader.cells import Grid, label, read_numbers
 from jaxsos.experiments._table_reader.headings import role_of
 from jaxsos.experiments._table_reader.lines import Line
 from jaxsos.experiments._table_reader.numbers import StoredNumber, readings
@@ -20,10 +20,10 @@ from jaxsos.experiments._table_reader.run_layout import (
     is_own_table,
     own_column,
 )
+from jaxsos.experiments._table_reader.totals import is_total
 from jaxsos.experiments._text.validation import blame
 from jaxsos.experiments._text.wording import counted
 
-_STATISTIC = re.compile(rf"{SUMMARY.pattern}|best|worst|min|max|std\.?|sd|stdev")
 _TRUTH = {
     **dict.fromkeys(("1", "true", "yes", "y", "t", "wahr", "vrai", "verdadero"), True),
     **dict.fromkeys(("0", "false", "no", "n", "f", "falsch", "faux", "falso"), False),
@@ -43,6 +43,7 @@ class Sample(NamedTuple):
     heading: str | None  # Of the values' column, unless that names a method, a problem or a run.
     errors: np.ndarray | None  # What a study's results.csv has beside the values.
     suite: str | None = None  # If a column of its own names it.
+    layout: str = ""  # What its table was taken to be, in words.
 
 
 def read_runs(
@@ -70,15 +71,20 @@ def read_runs(
                 method = heading if layout.across == "methods" else method
                 problem = heading if layout.across == "problems" else problem
                 groups[method or grid.path.stem, problem, dim].append((row, place))
+        if grid.statistic is not None:
+            _refuse_second_statistic(grid, groups.values())
     if failed := int(np.isnan(values).sum()):
         log.warning(f"{grid.path.name}: NaN in {counted(failed, 'run')} counts as the worst result")
     measure = None if layout.across else grid.header.cells[layout.values[0]]
+    # A CEC result file is given its headings by the reader, so they would tell the user nothing.
+    is_matrix = grid.note and grid.statistic is None
+    described = grid.note if is_matrix else "; ".join(filter(None, [layout.described(grid), grid.note]))
     samples = []
     for key, cells in groups.items():
         rows, places = np.transpose(cells)
         known = None if errors is None or np.isnan(errors[rows]).all() else errors[rows]
         suite = _name(grid, grid.body[rows[0]], layout.roles["suite"][:1])
-        samples.append(Sample(*key, values[rows, places], violation[rows], measure, known, suite))
+        samples.append(Sample(*key, values[rows, places], violation[rows], measure, known, suite, described))
     if len(sizes := sorted({len(sample.values) for sample in samples})) > 1:
         least = min(samples, key=lambda sample: len(sample.values))
         log.warning(
@@ -106,7 +112,7 @@ def _without_statistics(grid: Grid, layout: Layout) -> Grid:
             *layout.roles["problem"],
             *(layout.roles["method"] if unnumbered else ()),
         ]
-        is_statistic = any(_STATISTIC.fullmatch(line.cells[c].lower().rstrip(":")) for c in columns)
+        is_statistic = any(is_total(line.cells[column]) for column in columns)
         (dropped if is_statistic else kept).append(line)
     if dropped:
         log.warning(f"{counted(len(dropped), 'summary row')} left out, from line {dropped[0].number}")
@@ -150,6 +156,16 @@ def _refuse_repeats(grid: Grid, layout: Layout) -> None:
             raise ValueError(
                 f"lines {first[key]} and {line.number} are both of {', '.join(key)}; keep one row for each "
                 "run, or name what tells them apart with --method-column or --problem-column"
+            )
+
+
+def _refuse_second_statistic(grid: Grid, groups: Iterable[list[tuple[int, int]]]) -> None:
+    for (first, _), *others in groups:
+        if others:
+            raise ValueError(
+                f"lines {grid.body[first].number} and {grid.body[others[0][0]].number} both give "
+                f"{grid.statistic!r} for one method on one problem; name what tells them apart with "
+                "--method-column or --problem-column"
             )
 
 

@@ -134,3 +134,24 @@ def test_the_report_marks_imported_runs_and_leaves_the_store_alone(tmp_path):
     assert "was run elsewhere" in page and "6.00e-01 ± 1.41e-01" in page and "2 to 4 runs each" in page
     assert "PSO (imported)" in (folder / "report/tables/means.tex").read_text(encoding="utf-8")
     assert len(load_results(folder).methods) == 2
+
+
+def test_mealpys_headings_match_where_both_number_and_name_do(tmp_path, caplog):
+    results = study(("cec2022/f1", 10, 300.0), ("cec2022/f2", 10, 400.0), ("cec2022/f3", 10, 600.0))
+    text = (
+        "F1: Shifted and full Rotated Zakharov Function,F2: Rosenbrock,F3: Sphere\n301,402,603\n302,404,606\n"
+    )
+    found = {c.problem: c.error.tolist() for c in joined(tmp_path, results, text).cells if c.imported}
+    assert found == {"cec2022/f1": [1, 2], "cec2022/f2": [2, 4]} and "left out: F3: Sphere" in caplog.text
+    with pytest.raises(ValueError, match=r"none of its problems \(F1: Cigar, F2: Zakharov\)"):
+        joined(tmp_path, results, "F1: Cigar,F2: Zakharov\n301,402\n302,404\n")
+
+
+def test_a_folder_of_cec_files_joins_a_study(tmp_path):
+    for name in ("jSO_1_10", "jSO_5_10", "jSO_5_30"):
+        (tmp_path / f"{name}.txt").write_text(f"90 80\n{name[4]} {name[6:]}\n")
+    results = import_runs(study(("cec2017/f1", 10, 100.0), ("cec2017/f5", 30, 500.0)), tmp_path)
+    assert [results["jSO (imported)", f"cec2017/f{k}"].fun.tolist() for k in (1, 5)] == [
+        [101, 110],
+        [505, 530],
+    ]

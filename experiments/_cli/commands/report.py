@@ -4,11 +4,14 @@ import argparse
 from pathlib import Path
 
 from jaxsos.experiments._cli.flags import DECIMAL_MARKS, add_table_options, add_test_options
-from jaxsos.experiments._imported import import_runs
+from jaxsos.experiments._imported import import_runs, layouts_read
 from jaxsos.experiments._report.study_report import write_report
 from jaxsos.experiments._study.store import load_results
 
-_READING = ("errors", "value_column", "method_column", "problem_column", "sheet", "decimal", "encoding")
+_READING = (
+    *("errors", "value_column", "method_column", "problem_column"),
+    *("statistic", "rows", "leave_out", "sheet", "decimal", "encoding"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="TABLE",
-        help="add runs made elsewhere, from a CSV or .xlsx file with a row for each; repeatable",
+        help="add runs made elsewhere, from a CSV or .xlsx file with a row for each, or from a "
+        "folder of CEC result files; repeatable",
     )
     parser.add_argument(
         "--errors",
@@ -42,6 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     results = load_results(arguments.folder)
     for table in arguments.tables:
         results = import_runs(results, table, **reading)
+    print(*layouts_read(results), sep="\n", end="\n" * bool(arguments.tables))
     out = arguments.out or arguments.folder / "report"
     page = write_report(results, out, control=arguments.control, alpha=arguments.alpha)
     print(f"Report:  {page}\nTables:  {page.parent / 'tables'}\nFigures: {page.parent / 'figures'}")
