@@ -17,16 +17,38 @@ from jaxsos._engine.evaluation import reach
 from jaxsos._engine.result import Result
 from jaxsos._engine.sensitivity import autodiff, kkt
 from jaxsos._engine.sensitivity.active_set import Active, Model, Variables, find_active
+from jaxsos._problem.outputs import AUX, OBJECTIVE
 from jaxsos._problem.problem import noisy
 from jaxsos._problem.task import Task
+from jaxsos._xla.tangents import constants_apart, missing_tangent
 
 # (x, data) → the minimized value, the inequalities and the equalities.
 Evaluate = Callable[[Array, list[Any]], list[Array]]
 
 
-def with_derivatives(task: Task, result: Result) -> Result:
-    """`result` for one run, with `x` and `fun` differentiable in the arguments, closures and bounds."""
-    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
+def with_derivatives(task: Task, result: Result, solution: Callable[[Array], Array] | None = None) -> Result:
+    """`result` for one run, with `x`, `fun` and `aux` differentiable in the arguments, closures and bounds.
+
+    `solution` returns the flat `x` with a derivative attached. By default that is the exact one.
+    """
+    found = flat_point(result.x)
+    x, minimum = _at_optimum(task, found, task.signed(result.fun))
+    x = x if solution is None else solution(found)
+    aux = _aux_at(task, x, result.aux)
+    return dataclasses.replace(result, x=task.layout.unflatten(x), fun=task.signed(minimum), aux=aux)
+
+
+def envelope(task: Task, x: Array) -> Array:
+    """0, with the derivative of the least value, given that the flat `x` attains it."""
+    return _at_optimum(task, x, jnp.zeros((), x.dtype))[1]
+
+
+def flat_point(variables: Any) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(variables)])
+
+
+def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Array, Array]:
+    """`x` and the minimized `value` there, each with its derivative."""
     evaluate, data = _closed(task, x)
 
     @jax.custom_jvp
@@ -48,8 +70,41 @@ def with_derivatives(task: Task, result: Result) -> Result:
     solution.defjvp(implicit_function_theorem, symbolic_zeros=True)
     minimum.defjvp(envelope_theorem, symbolic_zeros=True)
     inputs = (x, _variables(task, x), data)
-    fun = task.signed(minimum(task.signed(result.fun), *inputs))
-    return dataclasses.replace(result, x=task.layout.unflatten(solution(*inputs)), fun=fun)
+    return solution(*inputs), minimum(value, *inputs)
+
+
+def _aux_at(task: Task, x: Array, aux: Any) -> Any:
+    """The `aux` that the search kept, with the derivative of the objective's aux in `x` and in the data."""
+    leaves, structure = jax.tree.flatten(aux)
+    places = [k for k, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    if task.on_host or not places:
+        return aux
+
+    def inexact_leaves(x: Array) -> list[Array]:
+        computed = jax.tree.leaves(task.outputs_at(x, _fixed_keys(task), [OBJECTIVE])[AUX])
+        return [_as_real(computed[k]) for k in places]
+
+    evaluate, data = constants_apart(inexact_leaves, x)
+
+    @jax.custom_jvp
+    def at_solution(kept: list[Array], inputs: list[Any]) -> list[Array]:
+        return kept
+
+    def chain_rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        (kept, inputs), (_, input_tangents) = primals, tangents
+        with_moving, moving, directions = _moving_parts(inputs, input_tangents)
+
+        @jax.jit  # So that it is traced once.
+        def of_moving(moving: list[Array]) -> list[Array]:
+            x, *data = with_moving(moving)
+            return evaluate(x, data)
+
+        changes = autodiff.tangents_in_any_mode(of_moving, moving, directions)
+        return at_solution(kept, inputs), list(map(_from_real, changes, kept))
+
+    at_solution.defjvp(chain_rule, symbolic_zeros=True)
+    attached = dict(zip(places, at_solution([leaves[k] for k in places], [x, *data]), strict=True))
+    return structure.unflatten([attached.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def _variables(task: Task, x: Array) -> Variables:
@@ -72,53 +127,63 @@ def _closed(task: Task, x: Array) -> tuple[Evaluate, list[Any]]:
         return refuse, jax.tree.leaves(task.functions)
 
     def evaluate(x: Array) -> list[Array]:
-        fun, ineq, eq, _ = task.functions.parts
-        key = jax.random.key(0) if any(isinstance(f, noisy) for f in (fun, *ineq, *eq)) else None
-        groups = ([task.output(f, x, key) for f in group] for group in (ineq, eq))
-        return [
-            task.signed(task.output(fun, x, key)[0]),
-            *(jnp.concatenate([x[:0], *group]) for group in groups),
-        ]
+        outputs, code = task.outputs_at(x, _fixed_keys(task)), task.functions.code
+        constraints = [outputs[term] for term in range(1, len(code.terms))]
+        groups = constraints[: code.inequalities], constraints[code.inequalities :]
+        return [task.signed(outputs[OBJECTIVE][0]), *(jnp.concatenate([x[:0], *group]) for group in groups)]
 
-    closed = jax.make_jaxpr(evaluate)(x)
-    jaxpr = closed.jaxpr
-    return lambda x, data: jax.core.eval_jaxpr(jaxpr, data, x), list(closed.consts)
+    return constants_apart(evaluate, x)
+
+
+def _fixed_keys(task: Task) -> dict[int, Array]:
+    """A noisy function is differentiated at one fixed sample."""
+    return {term: jax.random.key(0) for term, (f, _) in enumerate(task.terms()) if isinstance(f, noisy)}
 
 
 def _is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.float0
 
 
-def _in_moving_data(
-    evaluate: Evaluate, x: Array, data: list[Any], tangents: list[Any]
-) -> tuple[Model, list[Array], list[Array]]:
-    """The problem as a function of the data that have a tangent, with those data and their tangents.
+def _as_real(array: Array) -> Array:
+    """Jacobians are of real arrays, so a complex one becomes a pair."""
+    return jnp.stack([array.real, array.imag]) if jnp.iscomplexobj(array) else array
+
+
+def _from_real(array: Array, like: Array) -> Array:
+    return lax.complex(*array) if jnp.iscomplexobj(like) else array
+
+
+def _moving_parts(
+    data: list[Any], tangents: list[Any]
+) -> tuple[Callable[[list[Array]], list[Any]], list[Array], list[Array]]:
+    """A way back to all of `data` from those that have a tangent, and then those data and their tangents.
 
     A tangent of 0 would not do for the rest: their slopes may be NaN, as an exponent's is at a negative base.
     """
     places = [k for k, tangent in enumerate(tangents) if _is_moving(tangent)]
 
-    def real(arrays: list[Any]) -> list[Array]:
-        chosen = (jnp.asarray(arrays[k]) for k in places)
-        return [jnp.stack([a.real, a.imag]) if jnp.iscomplexobj(a) else a for a in chosen]
+    def with_moving(moving: list[Array]) -> list[Any]:
+        given = {k: _from_real(array, data[k]) for k, array in zip(places, moving, strict=True)}
+        return [given.get(k, datum) for k, datum in enumerate(data)]
+
+    moving, directions = ([_as_real(jnp.asarray(arrays[k])) for k in places] for arrays in (data, tangents))
+    return with_moving, moving, directions
+
+
+def _in_moving_data(
+    evaluate: Evaluate, x: Array, data: list[Any], tangents: list[Any]
+) -> tuple[Model, list[Array], list[Array]]:
+    """The problem as a function of the data that have a tangent, with those data and their tangents."""
+    with_moving, moving, directions = _moving_parts(data, tangents)
 
     def terms(x: Array, moving: list[Array]) -> list[Array]:
-        given = {
-            k: lax.complex(*a) if jnp.iscomplexobj(data[k]) else a
-            for k, a in zip(places, moving, strict=True)
-        }
-        return evaluate(x, [given.get(k, datum) for k, datum in enumerate(data)])
+        return evaluate(x, with_moving(moving))
 
     # With `jit`, each is traced once however often it is used.
     objective = jax.jit(lambda x, moving: terms(x, moving)[0])
     constraints = jax.jit(lambda x, moving: jnp.concatenate(terms(x, moving)[1:]))
-    moving = real(data)
     mode = autodiff.first_order_mode(lambda point: objective(*point) + constraints(*point).sum(), (x, moving))
-    return (
-        Model(objective, constraints, jax.eval_shape(terms, x, moving)[1].size, mode),
-        moving,
-        real(tangents),
-    )
+    return Model(objective, constraints, jax.eval_shape(terms, x, moving)[1].size, mode), moving, directions
 
 
 def _moving_bounds(tangents: Variables) -> tuple[Array | None, Array | None]:
@@ -162,7 +227,7 @@ def _solution_tangent(
     values = model.constraints(x, moving)
     mode = autodiff.second_order_mode(kkt.lagrangian_gradient(model, values <= 0), (x, values, moving))
     if mode is None:
-        return autodiff.missing_tangent(x, (bounds, tangents))
+        return missing_tangent(x, (bounds, tangents), autodiff.NO_SECOND_DERIVATIVE)
 
     # A checkpoint leaves all the work to the backward pass, which skips it unless `x` was used.
     @jax.checkpoint

@@ -1,7 +1,7 @@
 """The user's functions at a batch of points, with whatever else a phase asks to know of them."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxsos._core.random import Stream
 from jaxsos._engine.host_callback import host_outputs
 from jaxsos._engine.sensitivity.autodiff import NotDifferentiable, first_order_mode
 from jaxsos._problem.host import host
-from jaxsos._problem.outputs import OBJECTIVE, Outputs, total_violation
+from jaxsos._problem.outputs import AUX, OBJECTIVE, Outputs, total_violation
 from jaxsos._problem.task import Task
 
 
@@ -22,6 +22,7 @@ class Measured(NamedTuple):
     value: Array  # In the user's sign.
     violation: Array | None  # None without constraints.
     details: Details = Details()
+    aux: Any = None  # The objective's, with `has_aux`.
 
 
 def asked_for(method: Method, phase: int) -> tuple[str, ...]:
@@ -46,7 +47,9 @@ def evaluate(
     ineq = [k for k in constraints if k <= code.inequalities or isinstance(code.terms[k], host)]
     eq = [k for k in constraints if k not in ineq]
     violation = total_violation([outputs[k] for k in ineq], [outputs[k] for k in eq], task.eq_tol)
-    measured = Measured(outputs[OBJECTIVE][:, 0], violation if task.constrained else None)
+    measured = Measured(
+        outputs[OBJECTIVE][:, 0], violation if task.constrained else None, aux=outputs.get(AUX)
+    )
     if not asks:
         return measured
 
@@ -67,12 +70,14 @@ def _traced_outputs(
 ) -> tuple[Outputs, Outputs]:
     """The outputs of the traceable functions, and the Jacobians in `x` of the `differentiated` ones."""
     terms = range(len(task.functions.code.terms))
+    if task.has_aux and differentiated:  # All of them hang on one simulation.
+        return _with_jacobians(task, x, keys, terms, differentiated)
     rest = [term for term in terms if term not in differentiated]
     outputs = jax.vmap(lambda point, keys: task.outputs_at(point, keys, rest))(task.decode(x), keys)
     slopes: Outputs = {}
     # Each function is differentiated alone, in the mode that it allows, so that one's NaN spoils no other.
     for term in differentiated:
-        new_slopes, new_outputs = _with_jacobians(task, x, keys, [term], [term])
+        new_outputs, new_slopes = _with_jacobians(task, x, keys, [term], [term])
         outputs, slopes = outputs | new_outputs, slopes | new_slopes
     return outputs, slopes
 
@@ -92,7 +97,7 @@ def _with_jacobians(
     slopes, outputs = jax.vmap(jacobian(at, has_aux=True))(x, keys)
     if task.integer is not None:
         slopes = {term: jnp.where(task.integer, 0, slope) for term, slope in slopes.items()}
-    return slopes, outputs
+    return outputs, slopes
 
 
 def reach(task: Task, x: Array) -> Array:

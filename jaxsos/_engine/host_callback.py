@@ -30,6 +30,13 @@ def host_outputs(task: Task, points: Array, live: Array, traced: Outputs) -> Out
     code = task.functions.code
     column = jax.ShapeDtypeStruct((len(points), 1), task.dtype)
     shapes: Outputs = {term: column for term, function in enumerate(code.terms) if isinstance(function, host)}
+    if OBJECTIVE in shapes and task.aux_shape is not None:
+        if task.aux_shape.structure is None:
+            raise TypeError(
+                "under jit, vmap, init or step, JAX must be told the shapes of a host function's aux; in "
+                "place of True pass them, as in has_aux={'stress': jax.ShapeDtypeStruct((3,), float)}"
+            )
+        shapes[AUX] = task.aux_shape.tree(len(points))
     # The callback needs `args`, but not the arrays that the traced functions captured.
     functions = Functions(code, task.functions.data, [None] * len(task.functions.constants))
     needed = {term: output for term, output in traced.items() if term == AUX or 0 < term <= code.inequalities}
@@ -42,7 +49,9 @@ def _call_hosts(shapes: Outputs, task: Task, points: np.ndarray, live: int, trac
     calls = HostCalls(task, callback_memory(code.terms), _array_contents(task))
     rows = list(calls.at(points, jax.tree.map(lambda column: column[:live], traced)))
     columns = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-    for term in shapes:
+    if AUX in shapes:
+        _fill_rows(columns[AUX], [row[AUX] for row in rows])
+    for term in shapes.keys() - {AUX}:
         if term == OBJECTIVE:
             numbers = [row.get(term, task.signed(np.inf)) for row in rows]
             _warn_if_rounding_hides(task, np.array(numbers, float), points)
@@ -53,6 +62,18 @@ def _call_hosts(shapes: Outputs, task: Task, points: np.ndarray, live: int, trac
         with np.errstate(over="ignore"):
             columns[term][:live, 0] = numbers
     return columns
+
+
+def _fill_rows(columns: Any, rows: list[Any]) -> None:
+    """Copy each point's aux into the arrays that `has_aux` declared."""
+    arrays, structure = jax.tree.flatten(columns)
+    declared = [array.shape[1:] for array in arrays]
+    for k, aux in enumerate(rows):
+        leaves = list(map(np.asarray, structure.flatten_up_to(aux)))
+        if (shapes := [leaf.shape for leaf in leaves]) != declared:
+            raise ValueError(f"the aux has shapes {shapes}, but has_aux says {declared}; make them agree")
+        for array, leaf in zip(arrays, leaves, strict=True):
+            np.copyto(array[k, ...], leaf, casting="same_kind")
 
 
 def _array_contents(task: Task) -> Hashable:

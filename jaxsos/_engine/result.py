@@ -12,7 +12,7 @@ from jax import Array
 from jaxsos._core.method import Method
 from jaxsos._core.ordering import Order, from_scores, to_scores
 from jaxsos._core.rows import take
-from jaxsos._engine import driver, snapshots
+from jaxsos._engine import driver, final_population, snapshots
 from jaxsos._problem.task import Task
 from jaxsos._util.checks import is_traced
 
@@ -64,6 +64,11 @@ class Result:
             completed by then. A place that the method has emptied holds NaN.
         snapshot_evals: When they were taken, in evaluations.
         diversity: The mean distance of each snapshot's points from their centre.
+        aux: With `has_aux`, what the objective returned beside its value at `x`.
+        population: With `keep_population`, the last `pop_size` points on a leading axis: `x`, and then the
+            others from best to worst. It can be the `x0` of another search.
+        population_values: The objective at each of them.
+        population_violations: `violation` at each of them.
     """
 
     x: Any
@@ -81,6 +86,10 @@ class Result:
     snapshots: Any = None
     snapshot_evals: Array | None = None
     diversity: Array | None = None
+    aux: Any = None
+    population: Any = None
+    population_values: Array | None = None
+    population_violations: Array | None = None
 
     def best(self) -> "Result":
         """The winning run: feasible before infeasible, NaN last. Of several axes, the last holds the runs."""
@@ -162,4 +171,10 @@ def result_of(task: Task, method: Method, run: driver.Run) -> Result:
         history_evals=driver.history_evals(task, method),
         maximize=jnp.asarray(task.maximize),
         **({} if run.album is None else snapshots.developed(task, method, run.album)),
+        aux=getattr(run, "aux", None),
+        **(
+            {}
+            if getattr(run, "kept_population", None) is None
+            else final_population.result_fields(task, run.kept_population, run.best)
+        ),
     )

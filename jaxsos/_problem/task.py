@@ -1,6 +1,7 @@
 """A checked problem as the driver sees it: flat vectors, always minimized."""
 
 import copy
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Collection
@@ -14,8 +15,17 @@ from jax import Array
 
 from jaxsos._core.random import Stream
 from jaxsos._problem.callables import Functions, Parts
-from jaxsos._problem.host import host
-from jaxsos._problem.outputs import OBJECTIVE, Outputs, as_vector, objective_vector, total_violation
+from jaxsos._problem.host import host, plain_constraint
+from jaxsos._problem.outputs import (
+    AUX,
+    OBJECTIVE,
+    AuxShape,
+    Outputs,
+    as_vector,
+    objective_vector,
+    total_violation,
+    value_and_aux,
+)
 from jaxsos._problem.outputs import refuse_truth_values as refuse_truth_values
 from jaxsos._problem.problem import noisy
 
@@ -40,9 +50,18 @@ class Layout(NamedTuple):
         return self.structure.unflatten(x[..., a:b].reshape(x.shape[:-1] + shape) for a, b, shape in pieces)
 
 
+class Tilt(NamedTuple):
+    """The term slope·(x − origin), which `adjoint=tilted` adds to the minimized value."""
+
+    slope: Array  # [dim]
+    origin: Array  # [dim], in the user's units.
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Task:
+    """An array with a number for each variable has shape [dim]. The others are scalars, but for `x0`."""
+
     functions: Functions
     lower: Array  # In the user's units, and infinite where there is no bound.
     upper: Array
@@ -58,13 +77,15 @@ class Task:
     constrained: bool = field(metadata={"static": True})
     scale: Array | None = None  # The size of a first step, in search coordinates. Infinity means the box.
     log: Array | None = None
-    limits: tuple[Array, Array] | None = None  # Finite stand-ins for the bounds, if any may be infinite.
+    limits: tuple[Array, Array] | None = None  # Finite bounds, far away, if any true one may be infinite.
     patience: Array | None = None
     tol: Array | None = None
     final_evals: Array | None = None  # What is kept of `max_evals` to re-evaluate a noisy result.
     share_noise: bool = field(default=False, metadata={"static": True})
     is_noisy: bool = field(default=False, metadata={"static": True})
     snapshots: int = field(default=0, metadata={"static": True})
+    keep_population: bool = field(default=False, metadata={"static": True})
+    tilt: Tilt | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -75,12 +96,22 @@ class Task:
         return any(isinstance(term, host) for term in self.functions.code.terms)
 
     @property
+    def aux_shape(self) -> AuxShape | None:
+        return getattr(getattr(self.functions, "code", None), "aux", None)
+
+    @property
     def has_aux(self) -> bool:
-        return False
+        return self.aux_shape is not None
 
     @property
     def point(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.lower.shape, self.dtype)
+
+    def blank_aux(self) -> Any:
+        """Zeros in the shape of the aux. None if there is none, or if Python keeps it."""
+        if self.aux_shape is None or self.aux_shape.structure is None:
+            return None
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.aux_shape.tree())
 
     def signed(self, value: Any) -> Any:
         """Between the user's values and the minimized ones, either way."""
@@ -118,7 +149,8 @@ class Task:
 
     def output(self, function: Any, x: Array, key: Array | None = None) -> Array:
         """What a traceable function of `terms` returns at one flat point in the user's units, as a vector."""
-        return function(x, key=key) if isinstance(function, noisy) else function(x)
+        output = function(x, key=key) if isinstance(function, noisy) else function(x)
+        return output[0] if isinstance(output, list) else output
 
     def terms(self) -> list[tuple[Any, Callable[[Any], Any]]]:
         """Each function, the objective first, with the way that its output becomes one number."""
@@ -141,12 +173,24 @@ class Task:
         return keys if draws is None else {term: each[draws] for term, each in keys.items()}
 
     def outputs_at(self, x: Array, keys: dict[int, Array], terms: Collection[int] | None = None) -> Outputs:
-        """A vector from each traceable function, or from those in `terms`, at a point in the user's units."""
-        return {
-            term: self.output(function, x, keys.get(term))
-            for term, (function, _) in enumerate(self.terms())
-            if not isinstance(function, host) and (terms is None or term in terms)
-        }
+        """A vector from each traceable function, or from those in `terms`, at a point in the user's units.
+
+        With `has_aux` the objective comes with its aux, and `terms` must hold it.
+        """
+        outputs: Outputs = {}
+        for term, (function, _) in enumerate(self.terms()):
+            if isinstance(function, host) or (terms is not None and term not in terms):
+                continue
+            if self.aux_shape is None:
+                outputs[term] = self.output(function, x, keys.get(term))
+            elif term == OBJECTIVE:
+                outputs[term], *leaves = function(x, key=keys.get(term))
+                outputs[AUX] = self.aux_shape.structure.unflatten(leaves)
+            else:
+                (outputs[term],) = function(x, key=keys.get(term), aux=outputs[AUX])
+        if self.tilt is not None and OBJECTIVE in outputs:
+            outputs[OBJECTIVE] += self.signed(jnp.sum(self.tilt.slope * (x - self.tilt.origin)))
+        return outputs
 
 
 @jax.custom_jvp
@@ -161,8 +205,56 @@ _corrected.defjvp(lambda primals, tangents: (_corrected(*primals), tangents[0]))
 def traced_functions(parts: Parts, layout: Layout, dtype: np.dtype) -> Functions:
     """The user's functions as they are now, on flat points. Tracing them also checks them."""
 
-    def call(term: int, function: Any, x: Array, args: Any, *key: Array) -> Array:
-        result = function(layout.unflatten(x), *args, **({"key": key[0]} if key else {}))
-        return (objective_vector if term == OBJECTIVE else as_vector)(result, dtype, jnp)
+    has_aux = getattr(parts, "aux", None) is not None
 
+    def call(term: int, function: Any, x: Array, args: Any, *key: Array, **extra: Any) -> Any:
+        extra |= {"key": key[0]} if key else {}
+        aux = [extra.pop("aux")] if "aux" in extra else []
+        result = function(layout.unflatten(x), *aux, *args, **extra)
+        if term != OBJECTIVE:
+            return as_vector(result, dtype, jnp)
+        if not has_aux:
+            return objective_vector(result, dtype, jnp)
+        value, aux = value_and_aux(result)
+        return objective_vector(value, dtype, jnp), aux
+
+    if has_aux:
+        parts = _taking_aux(parts)
     return Functions.of(parts, jax.ShapeDtypeStruct((sum(map(math.prod, layout.shapes)),), dtype), call)
+
+
+def _taking_aux(parts: Parts) -> Parts:
+    """`parts`, once it is sure that each constraint can be given the objective's aux."""
+    on_host = isinstance(parts.fun, host)
+    if isinstance(parts.fun, host) and parts.fun.feasible_only:
+        raise ValueError(
+            "with has_aux the constraints need the objective's aux, so the objective cannot wait for them; "
+            "drop feasible_only, and let it return NaN where it cannot run"
+        )
+
+    def checked(constraint: Any) -> Any:
+        _check_takes_aux(constraint, len(parts.args))
+        if not on_host or isinstance(constraint, host):
+            return constraint
+        if isinstance(constraint, noisy):
+            raise TypeError(
+                "a noisy constraint cannot take a host function's aux; drop noisy, and draw with NumPy"
+            )
+        return plain_constraint(constraint)
+
+    return parts._replace(ineq=tuple(map(checked, parts.ineq)), eq=tuple(map(checked, parts.eq)))
+
+
+def _check_takes_aux(constraint: Any, args: int) -> None:
+    function = constraint.fun if isinstance(constraint, host | noisy) else constraint
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in functions have none.
+        return
+    try:
+        signature.bind_partial(*[None] * (2 + args))
+    except TypeError:
+        raise TypeError(
+            f"with has_aux every constraint is called as ineq(x, aux{', *args' if args else ''}), but one "
+            f"takes {signature}; add aux after x, even if it is not used"
+        ) from None

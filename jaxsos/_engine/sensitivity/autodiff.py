@@ -1,16 +1,15 @@
 """First and second derivatives of a user's functions, in whichever mode JAX can form them."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad, batching, mlir
+
+from jaxsos._xla.tangents import constants_apart
 
 T = TypeVar("T")
 
@@ -79,6 +78,32 @@ def _zero_with_gradient(x: Array, gradient: Array) -> Array:
 _zero_with_gradient.defjvps(lambda tangent, zero, x, gradient: jnp.sum(gradient * tangent), None)
 
 
+def tangents_in_any_mode(
+    function: Callable[[list[Array]], list[Array]], point: list[Array], direction: list[Array]
+) -> list[Array]:
+    """The tangents of `function`'s outputs, in a form that serves both modes even if `function` has only one.
+
+    In that case each output's whole Jacobian is formed, in the mode that works.
+    """
+
+    def total(point: list[Array]) -> Array:
+        return jnp.stack([output.sum().astype(float) for output in function(point)]).sum()
+
+    jacobian = first_order_mode(total, point)
+    if jacobian is jax.jacrev and _failure(lambda: jax.jacfwd(total)(point)) is None:
+        return jax.jvp(function, (point,), (direction,))[1]
+
+    # A checkpoint leaves the work to the backward pass, which skips it for an output that is not used.
+    @functools.partial(jax.checkpoint, static_argnums=0)
+    def tangent(k: int, point: list[Array], direction: list[Array]) -> Array:
+        blocks = jacobian(lambda point: function(point)[k])(point)
+        pairs = zip(blocks, direction, strict=True)
+        return sum(jnp.tensordot(block, d, d.ndim, precision="highest") for block, d in pairs)  # type: ignore[return-value]
+
+    shapes = jax.eval_shape(function, point)
+    return [tangent(k, point, direction).astype(shape.dtype) for k, shape in enumerate(shapes)]
+
+
 def _forward(gradient: Callable[[T], T], point: T) -> Callable[[T], T]:
     return jax.linearize(gradient, point)[1]
 
@@ -110,7 +135,7 @@ def hessian_apart_from_nan(product: Callable[[T], T], probe: T, needed: Any) -> 
     If that spoils the `needed` parts of the product with `probe`, those slopes are replaced. A part that then
     depends on what replaced them has no derivative.
     """
-    closed = jax.make_jaxpr(product)(probe)
+    product_with, slopes = constants_apart(product, probe)
 
     def times(repair: Array, fill: Array | int, direction: T) -> T:
         def repaired(slope: Any) -> Any:
@@ -118,10 +143,7 @@ def hessian_apart_from_nan(product: Callable[[T], T], probe: T, needed: Any) -> 
                 return slope
             return jnp.where(repair & ~jnp.isfinite(slope), jnp.asarray(fill, slope.dtype), slope)
 
-        leaves = jax.core.eval_jaxpr(
-            closed.jaxpr, [*map(repaired, closed.consts)], *jax.tree.leaves(direction)
-        )
-        return jax.tree.unflatten(jax.tree.structure(probe), leaves)
+        return product_with(direction, [*map(repaired, slopes)])
 
     def attempt(repair: Array, fill: Array) -> tuple[Array, T]:
         result = lax.stop_gradient(times(repair, fill, probe))
@@ -150,30 +172,3 @@ def self_adjoint(product: Callable[[T], T], direction: T) -> T:
         symmetric=True,
     )
     return unravel(solved[1])
-
-
-# JAX asks for the tangent of `result.x` even if only `result.fun` is used, so a refusal has to wait until
-# that tangent is needed. Reverse mode knows when it is; forward mode cannot, and gives NaN with a warning.
-_missing = Primitive("missing_second_derivative")
-
-
-def _refuse(cotangent: Array, tangent: Any) -> Any:
-    raise TypeError(NO_SECOND_DERIVATIVE)
-
-
-def _not_a_number(tangent: Array) -> Array:
-    warnings.warn(NO_SECOND_DERIVATIVE, RuntimeWarning, stacklevel=2)
-    return jnp.full_like(tangent, jnp.nan)
-
-
-_missing.def_impl(_not_a_number)
-_missing.def_abstract_eval(lambda tangent: tangent)
-ad.deflinear2(_missing, _refuse)
-batching.defvectorized(_missing)
-mlir.register_lowering(_missing, mlir.lower_fun(_not_a_number, multiple_results=False))
-
-
-def missing_tangent(like: Array, tangents: Any) -> Array:
-    """A stand-in for a tangent that depends on `tangents` but cannot be formed."""
-    total = sum(jnp.sum(tangent).astype(like.dtype) for tangent in jax.tree.leaves(tangents))
-    return _missing.bind(jnp.broadcast_to(total, like.shape))
