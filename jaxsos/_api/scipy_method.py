@@ -13,16 +13,18 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxsos._api.minimize import minimize
-from jaxsos._api.precision import with_exact_levels
-from jaxsos._api.python_loop import solve_on_host
 from jaxsos._api.scipy_constraints import Constraints, call_with, read_constraints
+from jaxsos._checkpoint.saver import Saver
 from jaxsos._engine.job import make_job
 from jaxsos._engine.result import Result, Status
 from jaxsos._engine.watch import Watch
+from jaxsos._host.loop import solve_on_host
+from jaxsos._host.precision import with_exact_levels
 from jaxsos._problem.box import make_box
 from jaxsos._problem.host import host
 from jaxsos._problem.problem import Bounds, as_bounds
 from jaxsos._util.checks import whole_number
+from jaxsos._xla.compat import enable_x64
 
 # What SciPy's own methods report when the callback ends the search.
 _HALTED = {"success": False, "status": 99, "message": "`callback` raised `StopIteration`."}
@@ -67,7 +69,7 @@ def scipy_method(
     options = _known_options(options, limits, len(x0))
     maxiter, watcher = options.pop("maxiter", math.inf), _Watcher(callback)
     # SciPy's users compute in float64. Code to be traced keeps the precision that it was written for.
-    with contextlib.nullcontext() if traceable else jax.enable_x64(True):
+    with contextlib.nullcontext() if traceable else enable_x64(True):
         box = _box(bounds, len(x0))
         inside = make_box(box, options.get("integrality"), x0)
         ineq, eq = ([f if traceable else host(f) for f in group] for group in (limits.ineq, limits.eq))
@@ -82,8 +84,9 @@ def scipy_method(
         else:
             progress = options.pop("progress")
             watch = Watch(options.pop("max_seconds", None), None if callback is None else watcher, maxiter)
-            job = make_job(objective, box, **options)
-            search = solve_on_host(with_exact_levels(job, options), progress, watch)
+            path = options.pop("checkpoint", None)
+            job, saver = make_job(objective, box, **options), None if path is None else Saver(path, options)
+            search = solve_on_host(with_exact_levels(job, options), progress, watch, saver)
             result, notes = search.result(), {"nit": search.generations}
             if watcher.halted:
                 notes |= _HALTED

@@ -1,6 +1,8 @@
 """One run of any method: the exact budget, bounds, the best point, history and stopping.
 
-The pieces are apart so that ask/tell can stop between `propose` and `absorb`. `loop.py` puts them together.
+The driver alone decides when a turn, a generation, a season or the run ends. Its pieces are put together in
+two ways: `loop.py` calls the objective between `propose` and `absorb`, and `_stepping/machine.py` stops there
+and waits for the values.
 """
 
 import functools
@@ -26,11 +28,13 @@ HISTORY_LENGTH = 100
 # Seasons change only at multiples of this many generations, so an accelerator can run so many unwatched.
 SEASON_GRAIN = 16
 
-# A turn's random lanes: these, then two for each phase (its draws, and the objective's noise).
+# A turn's independent random streams: these, then two for each phase (its draws, and the objective's noise).
 _SAMPLE_LANE, _START_LANE, _BEFORE_LANE, _AFTER_LANE, _POLISH_LANE, _FIRST_PHASE_LANE = range(6)
 
 # The driver's own phases: the first population, and the re-evaluation of a noisy result.
 SAMPLING, REEVALUATION = -1, -2
+# In place of the next phase, for a run that has none.
+FINISHED = -3
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -50,13 +54,13 @@ def _broadcasting(step: Callable[P, T]) -> Callable[P, T]:
 class Run(NamedTuple):
     """A run's whole state. A field whose feature is not in use is None, and costs nothing."""
 
-    seed: Array
+    seed: Array  # One word in float64, and (2,) in float32. The other arrays of this class are scalars.
     generation: Array
     nfev: Array
     nfev_to_target: Array  # −1 until the target is reached.
-    best: Population
-    history: Scores
-    epsilon: Array | None
+    best: Population  # One point, without a row axis.
+    history: Scores  # (HISTORY_LENGTH,)
+    epsilon: Array | None  # Violations up to this count as 0 in the method's comparisons.
     initial_epsilon: Array | None
     state: Any  # The method's own. None until the first population is scored.
     season: Array | None = None  # The place in the method's calendar, or −1 before the first season.
@@ -79,14 +83,14 @@ def blank(task: Task, method: Method, key: Array, index: Array) -> Run:
     return run._replace(
         season=None if calendar(task, method, run) is None else zero - 1,
         last_gain=None if task.patience is None else patience.LastGain(scores, zero, zero > 0),
-        finalists=None if task.final_evals is None else noise.no_finalists(run.best),
+        finalists=None if task.final_evals is None else noise.no_finalists(task, run.best),
         album=snapshots.empty_album(task, method) if task.snapshots else None,
     )
 
 
 def is_done(task: Task, run: Run) -> Array:
     done = evals_left(task, run, task.search_evals) <= 0
-    return done if run.finalists is None else done & (noise.evals_left(task, run.finalists) <= 0)
+    return done if run.finalists is None else done & (noise.evals_left(run.finalists) <= 0)
 
 
 def evals_left(task: Task, run: Run, budget: Array) -> Array:
@@ -94,6 +98,8 @@ def evals_left(task: Task, run: Run, budget: Array) -> Array:
     left = budget - run.nfev
     if task.target is not None and task.stop_at_target:
         left = jnp.where(run.nfev_to_target < 0, left, 0)
+    if run.finalists is not None:
+        left = jnp.where(run.finalists.search_is_over, 0, left)
     return left if run.last_gain is None else jnp.where(run.last_gain.stalled, 0, left)
 
 
@@ -121,7 +127,7 @@ def noise_draws(task: Task, run: Run, phase: int, rows: int) -> Array | None:
         return None
     if phase == REEVALUATION:
         assert run.finalists is not None
-        return noise.shared_draws(task, run.finalists)
+        return noise.shared_draws(run.finalists)
     return jnp.zeros(rows, "int32")
 
 
@@ -167,11 +173,51 @@ def due_season(seasons: Calendar | None, run: Run) -> tuple[Array, Array]:
 
 
 def first_phase(task: Task, method: Method, run: Run) -> Array:
-    """The phase that opens the next generation. That of a season, or re-evaluation, is also its last."""
+    """What a run does next when it is between generations.
+
+    That is the method's first phase, or with a calendar the phase of the season that is due. Once the search
+    is over it is REEVALUATION, for as long as that has evaluations left, and then FINISHED.
+    """
     phase = jnp.int32(0) if run.season is None else due_season(calendar(task, method, run), run)[1]
-    if run.finalists is None:
-        return phase
-    return jnp.where(evals_left(task, run, task.search_evals) > 0, phase, REEVALUATION)
+    if run.finalists is not None:
+        phase = jnp.where(evals_left(task, run, task.search_evals) > 0, phase, REEVALUATION)
+    return jnp.where(is_done(task, run), FINISHED, phase)
+
+
+def turns_in_generation(method: Method, run: Run) -> Array | int:
+    needed = method.turns_needed(run.state)
+    return method.turn_count() if needed is None else needed
+
+
+def end_turn(
+    task: Task, method: Method, run: Run, turn: Array, is_last: Array | bool = False
+) -> tuple[Run, Array]:
+    """The run after `turn`, and the next turn. The generation ends if it has had its turns, or `is_last`."""
+    first = jnp.zeros_like(turn)
+    if run.season is not None or method.turn_count() == 1:
+        return end_generation(task, method, run), first
+    is_last |= turn + 1 >= turns_in_generation(method, run)
+    return when(jnp.asarray(is_last), lambda: (end_generation(task, method, run), first), (run, turn + 1))
+
+
+def after_batch(task: Task, method: Method, run: Run, turn: Array, phase: int) -> tuple[Run, Array, Array]:
+    """Move on from a batch of `phase` that has been absorbed: the run, and the next turn and phase.
+
+    Without a calendar, a turn is each of the method's phases in order. With one, it is the season's phase
+    alone.
+    """
+    if phase >= 0:
+        if run.season is None and phase + 1 < len(method.turn_phases()):
+            return run, turn, jnp.int32(phase + 1)
+        run, turn = end_turn(task, method, run, turn)
+    return run, turn, jnp.where(turn > 0, 0, first_phase(task, method, run))
+
+
+@_broadcasting
+def estimate(task: Task, method: Method, run: Run) -> Array:
+    """Where the method believes the optimum to be, inside the box."""
+    context = _context(task, run, 0)
+    return jnp.clip(method.estimate(run.state, context), context.lower, context.upper)
 
 
 @_broadcasting
@@ -209,9 +255,9 @@ def propose_in_season(
         finalists = noise.nominate(run.finalists, method, run.state, context)
         run, left = (
             run._replace(finalists=finalists),
-            jnp.where(left > 0, 0, noise.evals_left(task, finalists)),
+            jnp.where(left > 0, 0, noise.evals_left(finalists)),
         )
-        proposal = Proposal(noise.candidates(task, finalists))
+        proposal = Proposal(noise.candidates(finalists))
     else:
         if phase == 0:
             state = method.before_turn(run.state, _stream(run, turn, _BEFORE_LANE), context)
@@ -300,11 +346,11 @@ def seeded(task: Task, method: Method, run: Run, population: Population, details
 
 def _tally(task: Task, method: Method, run: Run, trial: Population, live: Array) -> Run:
     assert run.finalists is not None
-    finalists = noise.tally(task, run.finalists, trial, live)
+    finalists = noise.tally(run.finalists, trial, live)
     known, winner = noise.winner(finalists)
     run = run._replace(nfev=run.nfev + live, finalists=finalists, best=choose(known, winner, run.best))
     if task.target is not None:
-        reached = known & (noise.evals_left(task, finalists) <= 0) & _reaches_target(task, winner.scores)
+        reached = known & (noise.evals_left(finalists) <= 0) & _reaches_target(task, winner.scores)
         run = run._replace(nfev_to_target=jnp.where(reached, run.nfev, -1))
     return with_history(task, method, run)
 
@@ -330,7 +376,10 @@ def _with_epsilon(task: Task, method: Method, run: Run, population: Population) 
 
 
 def with_history(task: Task, method: Method, run: Run) -> Run:
-    """Every checkpoint still ahead holds the present best, so none is credited with a later find."""
+    """Write the present best into every entry of the history that is still ahead.
+
+    An entry that the run has passed is never written again, so it is not credited with a later find.
+    """
     ahead = history_evals(task, method) >= run.nfev
     return run._replace(
         history=jax.tree.map(lambda s, h: jnp.where(ahead, s, h), run.best.scores, run.history)

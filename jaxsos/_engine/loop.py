@@ -79,17 +79,15 @@ def _state_is_read(run: Run) -> bool:
     return run.finalists is not None or run.album is not None
 
 
-def _next_turn(task: Task, method: Method, run: Run) -> Run:
+def _next_turn(task: Task, method: Method, run: Run, keeps_state: bool) -> Run:
     """One turn, and the end of the generation if that was its last."""
-    turn, needed = run.turn, method.turns_needed(run.state)
-    assert turn is not None and needed is not None
-    run = _turn(task, method, turn, run)._replace(turn=turn + 1)
-    last = turn + 1 >= needed
-    if not _state_is_read(run):  # Then turns that evaluate nothing can be left out.
-        last |= driver.evals_left(task, run, task.search_evals) <= 0
-    return when(
-        last, lambda: driver.end_generation(task, method, run)._replace(turn=jnp.zeros_like(turn)), run
-    )
+    turn = run.turn
+    assert turn is not None
+    run = _turn(task, method, turn, run)
+    # Turns that evaluate nothing only put the state in order, so they can be left out if nothing reads it.
+    is_last = False if keeps_state else driver.evals_left(task, run, task.search_evals) <= 0
+    run, turn = driver.end_turn(task, method, run, turn, is_last)
+    return run._replace(turn=turn)
 
 
 def one_step(task: Task, method: Method, run: Run) -> Run:
@@ -118,12 +116,17 @@ def one_step(task: Task, method: Method, run: Run) -> Run:
     return when(searching, lambda: search(run), run)
 
 
-def _repeat(step: Callable[[Run], Run], going: Callable[[Run], Array], run: Run, length: int) -> Run:
-    """`step` while any run is `going`. An accelerator tests that after every `length` steps."""
+def _repeat(
+    step: Callable[[Run], Run], going: Callable[[Run], Array], run: Run, length: int, *, masked: bool = False
+) -> Run:
+    """`step` while any run is `going`. An accelerator tests that after every `length` steps.
+
+    `masked` says that a step may leave some runs as they are.
+    """
 
     def unwatched(run: Run) -> Run:
         first = run.generation
-        if run.turn is not None or _state_is_read(run):
+        if run.turn is not None or masked:
             return lax.fori_loop(0, length, lambda _, run: step(run), run)
 
         # Every step is a whole generation, so the loop's own counter can number them, which saves a launch.
@@ -143,12 +146,20 @@ def _rows_of_a_turn(task: Task, method: Method, run: Run) -> int:
     return sum(map(rows, range(len(method.turn_phases()))))
 
 
-def advance(task: Task, method: Method, run: Run, until: Array, *, shardable: bool = False) -> Run:
-    """Go on until `until` evaluations are made, or somewhat more, or the run is done.
+def advance(
+    task: Task, method: Method, run: Run, until: Array, *, shardable: bool = False, exact: bool = False
+) -> Run:
+    """Go on until `until` evaluations are made, or the run is done.
+
+    A CPU stops at the end of the generation that gets there. An accelerator may take many steps more, and
+    past a run's end those spoil the method's state, though they evaluate nothing. If `exact`, it masks them,
+    and so stops where a CPU would: a callback and a checkpoint need that.
 
     On a CPU each loop becomes a kernel of its own, by `for_cpu`, which explains `shardable`.
     """
     stop, seasons = jnp.minimum(until, task.search_evals), driver.calendar(task, method, run)
+    masks = on_accelerator() and (exact or _state_is_read(run))
+    repeat = functools.partial(_repeat, masked=masks)
 
     def kernel(work: Callable[[Run], Run], run: Run) -> Run:
         return (for_cpu(work, shardable=shardable) if on_cpu() else work)(run)
@@ -156,33 +167,26 @@ def advance(task: Task, method: Method, run: Run, until: Array, *, shardable: bo
     def left(run: Run) -> Array:
         return driver.evals_left(task, run, stop)
 
-    def unfinished(run: Run, budget: Array) -> Array:
-        """A run that ends within a generation still has that generation's turns to take."""
-        searching = driver.evals_left(task, run, budget) > 0
-        if run.turn is None or not _state_is_read(run):
-            return searching
-        return searching | ((run.turn > 0) & (driver.evals_left(task, run, task.search_evals) <= 0))
+    def unfinished(run: Run) -> Array:
+        """With masks, a generation that has begun takes all its turns."""
+        return (left(run) > 0) | (run.turn > 0) if masks and run.turn is not None else left(run) > 0
 
-    def masked(step: Callable[[Run], Run]) -> Callable[[Run], Run]:
-        """Steps past a run's end evaluate nothing, but may spoil a state that is still to be read."""
-        if not (on_accelerator() and _state_is_read(run)):
-            return step
-        return lambda run: when(unfinished(run, task.search_evals), lambda: step(run), run)
+    def masked(step: Callable[[Run], Run], going: Callable[[Run], Array]) -> Callable[[Run], Run]:
+        return (lambda run: when(going(run), lambda: step(run), run)) if masks else step
 
     def plain_step(run: Run) -> Run:
         if run.turn is not None:
-            return _next_turn(task, method, run)
-        needed = method.turns_needed(run.state)
-        return _generation(task, method, run, method.turn_count() if needed is None else needed)
+            return _next_turn(task, method, run, keeps_state=masks)
+        return _generation(task, method, run, driver.turns_in_generation(method, run))
 
     def through_season(phase: int, run: Run) -> Run:
         def going(run: Run) -> Array:
             season, due = driver.due_season(seasons, run)
             return (left(run) > 0) & (due == phase) & (season == run.season)
 
-        step = masked(functools.partial(_seasonal_generation, task, method, phase))
+        step = masked(functools.partial(_seasonal_generation, task, method, phase), going)
         opened = driver.begin_season(task, method, seasons, run, phase)
-        return _repeat(step, going, opened, driver.SEASON_GRAIN)
+        return repeat(step, going, opened, driver.SEASON_GRAIN)
 
     def through_phases(run: Run) -> Run:
         assert seasons is not None
@@ -194,10 +198,11 @@ def advance(task: Task, method: Method, run: Run, until: Array, *, shardable: bo
         run = _repeat(through_phases, lambda run: between_kernels(left(run)) > 0, run, 1)
     elif on_accelerator():
         rows = _rows_of_a_turn(task, method, run) * (1 if run.turn is not None else method.turn_count())
-        step, short = jax.jit(masked(plain_step)), min(max(_SPARE_ROWS // rows, 1), _LONG_SCAN)
+        step = jax.jit(masked(plain_step, unfinished))
+        short = 1 if exact else min(max(_SPARE_ROWS // rows, 1), _LONG_SCAN)
         if short < _LONG_SCAN:
-            run = _repeat(step, lambda run: left(run) // _LONG_SCAN >= rows, run, _LONG_SCAN)
-        run = _repeat(step, lambda run: unfinished(run, stop), run, short)
+            run = repeat(step, lambda run: left(run) // _LONG_SCAN >= rows, run, _LONG_SCAN)
+        run = repeat(step, unfinished, run, short)
     else:
         run = kernel(lambda run: _repeat(plain_step, lambda run: left(run) > 0, run, 1), run)
     if run.finalists is None:
@@ -207,4 +212,4 @@ def advance(task: Task, method: Method, run: Run, until: Array, *, shardable: bo
         return (driver.evals_left(task, run, task.search_evals) <= 0) & ~driver.is_done(task, run)
 
     reevaluate = functools.partial(_run_phase, task, method, turn=0, phase=REEVALUATION)
-    return kernel(lambda run: _repeat(reevaluate, reevaluating, run, _LONG_SCAN), run)
+    return kernel(lambda run: repeat(reevaluate, reevaluating, run, _LONG_SCAN), run)

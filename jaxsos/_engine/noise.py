@@ -25,11 +25,15 @@ _MOST_EVALS = 4000
 
 
 class Finalists(NamedTuple):
-    x: Array
-    evals: Array
-    race: Scores  # Each finalist's mean in the race.
+    x: Array  # (FINALISTS, D)
+    evals: Array  # The evaluations spent on them so far.
+    race: Scores  # (FINALISTS,): each finalist's mean in the race.
     winner: Scores  # The winner's mean after it.
     samples: Array  # How many values that mean holds.
+    budget: Array  # The evaluations that they may have: `task.final_evals`, unless the search was stopped.
+    search_is_over: (
+        Array  # Whether a time limit or a callback has stopped the search, whatever budget it had.
+    )
 
 
 def with_noise_handling(task: Task, method: Method, share_noise: Any, reevaluate: Any) -> Task:
@@ -42,7 +46,7 @@ def with_noise_handling(task: Task, method: Method, share_noise: Any, reevaluate
     spare = budget - method.size
     if isinstance(reevaluate, bool | np.bool_ | None):
         wanted = usual if reevaluate is None else reevaluate
-        evals = min(max(budget // 10, 1), _MOST_EVALS, spare) if wanted else 0
+        evals = usual_evals(budget, method) if wanted else 0
         if reevaluate and not evals:
             raise ValueError(f"max_evals={budget} leaves nothing to re-evaluate with; raise it")
     else:
@@ -53,14 +57,29 @@ def with_noise_handling(task: Task, method: Method, share_noise: Any, reevaluate
     return dataclasses.replace(task, final_evals=counts[0], search_evals=counts[1]) if evals else task
 
 
-def no_finalists(like: Population) -> Finalists:
+def usual_evals(budget: int, method: Method) -> int:
+    """What `reevaluate=True` keeps of a budget."""
+    return min(max(budget // 10, 1), _MOST_EVALS, budget - method.size)
+
+
+def no_finalists(task: Task, like: Population) -> Finalists:
     race, winner = (jax.tree.map(lambda s, n=n: jnp.zeros(n, s.dtype), like.scores) for n in (FINALISTS, ()))
-    return Finalists(jnp.tile(like.x, (FINALISTS, 1)), jnp.int32(0), race, winner, jnp.int32(0))
+    zero, budget = jnp.int32(0), jnp.asarray(task.final_evals)
+    return Finalists(jnp.tile(like.x, (FINALISTS, 1)), zero, race, winner, zero, budget, zero > 0)
 
 
-def evals_left(task: Task, finalists: Finalists) -> Array:
-    assert task.final_evals is not None
-    return task.final_evals - finalists.evals
+def called_early(finalists: Finalists, budget: int) -> Finalists:
+    """End the search now, and leave `budget` evaluations for re-evaluation, unless that has begun.
+
+    It takes and gives NumPy arrays, of any number of runs.
+    """
+    begun = finalists.evals > 0
+    changes: Any = np.where(begun, finalists.budget, np.int32(budget)), finalists.search_is_over | ~begun
+    return finalists._replace(budget=changes[0], search_is_over=np.asarray(changes[1]))
+
+
+def evals_left(finalists: Finalists) -> Array:
+    return finalists.budget - finalists.evals
 
 
 def nominate(finalists: Finalists, method: Method, state: Any, context: Context) -> Finalists:
@@ -73,9 +92,9 @@ def nominate(finalists: Finalists, method: Method, state: Any, context: Context)
     return finalists._replace(x=jnp.where(finalists.evals == 0, chosen, finalists.x))
 
 
-def _is_racing(task: Task, finalists: Finalists) -> Array:
-    assert task.final_evals is not None
-    return finalists.evals + FINALISTS <= task.final_evals // 2
+def _is_racing(finalists: Finalists) -> Array:
+    """The race has half of the budget. A budget that grows later does not open it again."""
+    return (finalists.evals + FINALISTS <= finalists.budget // 2) & (finalists.samples == 0)
 
 
 def _leader(finalists: Finalists) -> Array:
@@ -84,16 +103,16 @@ def _leader(finalists: Finalists) -> Array:
     return take(finalists.x, jnp.where(raced, Order().best(finalists.race), 1))
 
 
-def candidates(task: Task, finalists: Finalists) -> Array:
-    return jnp.where(_is_racing(task, finalists), finalists.x, _leader(finalists))
+def candidates(finalists: Finalists) -> Array:
+    return jnp.where(_is_racing(finalists), finalists.x, _leader(finalists))
 
 
-def shared_draws(task: Task, finalists: Finalists) -> Array:
+def shared_draws(finalists: Finalists) -> Array:
     """Rivals meet the same noise. The winner needs independent draws."""
-    return jnp.where(_is_racing(task, finalists), 0, jnp.arange(FINALISTS, dtype="int32"))
+    return jnp.where(_is_racing(finalists), 0, jnp.arange(FINALISTS, dtype="int32"))
 
 
-def tally(task: Task, finalists: Finalists, trial: Population, live: Array) -> Finalists:
+def tally(finalists: Finalists, trial: Population, live: Array) -> Finalists:
     counted = jnp.arange(FINALISTS, dtype="int32") < live
     batches, samples = finalists.evals // FINALISTS + 1, finalists.samples + live
 
@@ -110,7 +129,7 @@ def tally(task: Task, finalists: Finalists, trial: Population, live: Array) -> F
     measured = finalists._replace(winner=jax.tree.map(alone, finalists.winner, trial.scores), samples=samples)
     # The driver may have clipped the method's estimate.
     raced = raced._replace(x=trial.x)
-    new = choose(_is_racing(task, finalists), raced, measured)
+    new = choose(_is_racing(finalists), raced, measured)
     return choose(live > 0, new._replace(evals=finalists.evals + live), finalists)
 
 

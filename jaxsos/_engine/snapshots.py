@@ -1,7 +1,9 @@
 """Pictures of a run's population, taken evenly over its budget."""
 
+import contextlib
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,6 +40,21 @@ def add(task: Task, method: Method, album: Album, population: Population, nfev: 
         jnp.where(keep, old.x, x[: method.size]), jnp.where(keep, old.present, present[: method.size])
     )
     return put(album, slot, new)
+
+
+def spread_over(old_task: Task, task: Task, method: Method, album: Album, nfev: Array) -> Album:
+    """A run's snapshots, moved to the times of a larger budget. Of two that meet, the later stays."""
+    taken_by = jnp.minimum(_evals(old_task, method), nfev)
+    slots = jnp.arange(task.snapshots, dtype="int32")
+    new_slots = jnp.sum(_evals(task, method) < taken_by[:, None], 1, dtype="int32")
+    sources = jnp.where((new_slots == slots[:, None]) & album.present.any(1), slots, -1).max(1)
+    x, present = take(album, jnp.maximum(sources, 0))
+    return Album(x, present & (sources >= 0)[:, None])
+
+
+def nan_is_meant(task: Task) -> contextlib.AbstractContextManager[Any]:
+    """For a call that makes a result: NaN marks a snapshot's empty places, and is no fault to debug."""
+    return jax.debug_nans(False) if task.snapshots else contextlib.nullcontext()
 
 
 def developed(task: Task, method: Method, album: Album) -> dict[str, Any]:

@@ -85,13 +85,6 @@ def closing_evals(task: Task, nfev: int) -> int:
     return min(int(task.max_evals) - int(task.search_evals), max(nfev // 9, _FEWEST_CLOSING_EVALS))
 
 
-def cut_short(task: Task, closing: int) -> Task:
-    """`task` with nothing left to search, and `closing` evaluations for re-evaluation if it has any."""
-    counts: Any = [np.asarray(count, "int32") for count in (1, closing)]
-    final = None if task.final_evals is None else counts[1]
-    return dataclasses.replace(task, search_evals=counts[0], final_evals=final)
-
-
 def with_status(result: Result, status: int, where: Any = True) -> Result:
     """A result of NumPy arrays, with `status` for the runs that were ended. Other outcomes still show."""
     ended = (result.status == Status.RUNNING) | ((result.status == Status.BUDGET_SPENT) & where)

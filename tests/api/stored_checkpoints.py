@@ -1,10 +1,10 @@
 """The searches behind the stored checkpoints.
 
 `python tests/api/stored_checkpoints.py` stores one for each method that has none in the present format.
-Run with release 0.1.0 on the path, it stores the missing `CASES` of format 1, with what that release showed.
+Run with release 0.1.0 or 0.2.0 on the path, it stores that release's missing `CASES`, with what it showed.
 """
 
-import functools
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -59,33 +59,42 @@ def two_limits(x):
     return jnp.stack([x[0], x[1] - 0.9])
 
 
-def default_ask_tell(**options):
-    return jaxsos.AskTell([(-0.7, 1.1)] * 2, key=1, max_evals=300, target=-0.1, runs=2, **options)
+def default_ask_tell(max_evals=300, **options):
+    return jaxsos.AskTell([(-0.7, 1.1)] * 2, key=1, max_evals=max_evals, target=-0.1, runs=2, **options)
 
 
-def default_state(fun, **options):
-    return jaxsos.init(fun, BOX, key=1, max_evals=300, **options)
+def default_state(fun, max_evals=300, **options):
+    return jaxsos.init(fun, BOX, key=1, max_evals=max_evals, **options)
 
 
-def sos_ask_tell():
+def sos_ask_tell(max_evals=90):
     method = jaxsos.sos(pop_size=6, schedule="sequential")
-    return jaxsos.AskTell([(-0.7, 1.1), (0, 10**6)], key=1, max_evals=90, method=method, integrality=[0, 1])
+    box = [(-0.7, 1.1), (0, 10**6)]
+    return jaxsos.AskTell(box, key=1, max_evals=max_evals, method=method, integrality=[0, 1])
 
 
-def wide_ask_tell(method):
-    return jaxsos.AskTell(BOX * 4, key=1, max_evals=600, method=method)
+def wide_ask_tell(method, max_evals=600, **options):
+    return jaxsos.AskTell(BOX * 4, key=1, max_evals=max_evals, method=method, **options)
 
 
 # Name: whether x64 is on, the search, and how many batches or generations it has had (None for all).
 CASES = {
     "default-float32": (False, default_ask_tell, 9),
     "default-finished": (False, default_ask_tell, None),
-    "default-untold": (False, lambda: default_ask_tell(x0=[0.3, 0.1]), 0),
-    "default-noisy-state": (False, lambda: default_state(jaxsos.noisy(noisy_bowl), runs=2), 35),
-    "default-constrained-state": (True, lambda: default_state(bowl, ineq=two_limits, x0=[0.0, 0.0]), 5),
+    "default-untold": (False, partial(default_ask_tell, x0=[0.3, 0.1]), 0),
+    "default-noisy-state": (False, partial(default_state, jaxsos.noisy(noisy_bowl), runs=2), 35),
+    "default-constrained-state": (True, partial(default_state, bowl, ineq=two_limits, x0=[0.0, 0.0]), 5),
     "sos-mid-generation": (False, sos_ask_tell, 6),
-    "lshade-mid-generation": (False, functools.partial(wide_ask_tell, "lshade"), 5),
-    "cmaes-mid-search": (False, functools.partial(wide_ask_tell, "cmaes"), 7),
+    "lshade-mid-generation": (False, partial(wide_ask_tell, "lshade"), 5),
+    "cmaes-mid-search": (False, partial(wide_ask_tell, "cmaes"), 7),
+}
+# Those that only release 0.2.0 could make.
+LATER_CASES = {
+    "default-later-season": (False, partial(default_ask_tell, max_evals=4000), 150),
+    "de-finished-state": (True, partial(default_state, bowl, method="de", runs=2, snapshots=3), None),
+    "de-reevaluating": (False, partial(wide_ask_tell, "de", reevaluate=100), 13),
+    "de-reevaluated": (False, partial(wide_ask_tell, "de", reevaluate=100), None),
+    "de-stopped": (False, partial(wide_ask_tell, "de", reevaluate=100, max_seconds=0), 3),
 }
 
 
@@ -98,9 +107,9 @@ def shown(search):
     return seen if search.done else seen | {"asked": search.ask()}
 
 
-def store_cases():
-    folder = DATA / "checkpoints-1" / "cases"
-    for name, (x64, make, steps) in CASES.items():
+def store_cases(version):
+    folder = DATA / f"checkpoints-{version}" / "cases"
+    for name, (x64, make, steps) in (CASES if version == 1 else CASES | LATER_CASES).items():
         if not (folder / f"{name}.npz").exists():
             with jax.enable_x64(x64):
                 going = make()
@@ -110,7 +119,10 @@ def store_cases():
                     going = advanced(going, constrained=False)
                 jaxsos.save(folder / f"{name}.npz", going)
                 np.savez(folder / f"{name}-shown.npz", **shown(going))
-    if not (folder / "asked.npz").exists():
+    if version == 2 and not (path := folder / "default-from-format-1.npz").exists():
+        older = DATA / "checkpoints-1" / "cases" / "default-float32.npz"
+        jaxsos.save(path, jaxsos.load(older, default_ask_tell()))
+    if version == 1 and not (folder / "asked.npz").exists():
         with jax.enable_x64(True):
             names = jaxsos.methods()
             loaded = {name: jaxsos.load(folder.parent / f"{name}.npz", search(name)) for name in names}
@@ -119,7 +131,7 @@ def store_cases():
 
 
 def store_methods():
-    from jaxsos._api.checkpoint import FORMAT_VERSION
+    from jaxsos._checkpoint.file import FORMAT_VERSION
 
     jax.config.update("jax_enable_x64", True)
     for name in jaxsos.methods():
@@ -129,4 +141,7 @@ def store_methods():
 
 
 if __name__ == "__main__":
-    store_cases() if jaxsos.__version__ == "0.1.0" else store_methods()
+    if hasattr(jaxsos, "ask"):
+        store_methods()
+    else:
+        store_cases({"0.1.0": 1, "0.2.0": 2}[jaxsos.__version__])

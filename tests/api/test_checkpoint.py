@@ -119,7 +119,7 @@ def test_damage_to_the_shape_of_a_large_member_is_seen(saved):
 def test_a_newer_format_says_to_upgrade(saved):
     with np.load(saved) as archive:
         arrays = dict(archive)
-    header = json.dumps(json.loads(arrays["header"].item()) | {"version": 3})
+    header = json.dumps(json.loads(arrays["header"].item()) | {"version": 99})
     np.savez(saved, **arrays | {"header": header, "unreadable": np.array(None)})
     with pytest.raises(ValueError, match="upgrade jaxsos"):
         jaxsos.load(saved, fresh())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsos
-from jaxsos._api import stepper_programs
+from jaxsos._host import programs
 
 BOX = [(-5, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 333}
@@ -105,7 +105,7 @@ def test_a_refused_tell_loses_nothing():
 
 def test_ctrl_c_in_the_middle_of_tell_loses_nothing(monkeypatch):
     search, unbroken = (jaxsos.AskTell(BOX, **SEARCH, runs=2) for _ in range(2))
-    points, advance, calls = search.ask(), stepper_programs.advance, iter([True, False])
+    points, advance, calls = search.ask(), programs.advance, iter([True, False])
 
     def interrupted_at_the_second_run(*arguments):
         if not next(calls):
@@ -113,7 +113,7 @@ def test_ctrl_c_in_the_middle_of_tell_loses_nothing(monkeypatch):
         return advance(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stepper_programs, "advance", interrupted_at_the_second_run)
+        patch.setattr(programs, "advance", interrupted_at_the_second_run)
         search.tell(points[:, 0])
     np.testing.assert_array_equal(search.ask(), points)
     for each in (search, unbroken):

@@ -12,7 +12,7 @@ import pytest
 
 import jaxsos
 from jaxsos import Status, host
-from jaxsos._api.answers import Answers, Counts, as_table
+from jaxsos._host.answers import Answers, Counts, as_table
 
 BOX = [(-5, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 2000}

@@ -9,7 +9,7 @@ import pytest
 from quick_compile import unoptimised
 
 import jaxsos
-from jaxsos._api.precision import HostArray
+from jaxsos._host.precision import HostArray
 
 BOX = [(-5, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.sos(pop_size=4, phases="c"), "max_evals": 100}

@@ -27,7 +27,13 @@ pytestmark = [pytest.mark.xdist_group("stopping"), pytest.mark.usefixtures("comp
 def clock(monkeypatch):
     """The time that a search sees. It moves only when a test moves it."""
     clock = types.SimpleNamespace(now=0.0)
-    for module in (watch, jaxsos._api.python_loop, jaxsos._api.stepper, jaxsos._api.ask_tell):
+    for module in (
+        watch,
+        jaxsos._host.loop,
+        jaxsos._host.evaluator,
+        jaxsos._host.search,
+        jaxsos._api.ask_tell,
+    ):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: clock.now))
     return clock
 

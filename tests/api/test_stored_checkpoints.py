@@ -7,10 +7,11 @@ from api import stored_checkpoints as stored
 
 import jaxsos
 from jaxsos import Status
-from jaxsos._api.checkpoint import FORMAT_VERSION
-from jaxsos._api.checkpoint_migration import REBUILT, REDRAWN
+from jaxsos._checkpoint.file import FORMAT_VERSION
+from jaxsos._checkpoint.migration import REBUILT, REDRAWN
 
-OLD, NEWEST = stored.DATA / "checkpoints-1", stored.DATA / f"checkpoints-{FORMAT_VERSION}"
+OLD = stored.DATA / "checkpoints-1"
+CASES = [(1, case) for case in stored.CASES] + [(2, case) for case in stored.CASES | stored.LATER_CASES]
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled_quickly")]
 every_method = pytest.mark.parametrize(
@@ -30,7 +31,13 @@ def assert_opens_whole(path, search, tmp_path, rebuilt=False):
         kept = [name for name in old.files if not (rebuilt and "state/" in name) or "/population/" in name]
         assert len(kept) > 8
         for name in set(kept) - {"header"}:
-            np.testing.assert_array_equal(new[name], old[name], name)
+            if name.endswith("/asked"):
+                np.testing.assert_array_equal(
+                    new[name.replace("asked", "batch/x")][: len(old[name])], old[name]
+                )
+            elif not name.endswith("finalists/x") or old[name.replace("/x", "/evals")].any():
+                # Until re-evaluation has begun, the finalists are not yet chosen.
+                np.testing.assert_array_equal(new[name], old[name], name)
 
 
 def assert_no_worse(after, before):
@@ -56,23 +63,30 @@ def test_each_method_runs_on_from_format_1(path, tmp_path):
 
 
 @pytest.mark.xdist_group("stored cases")
-@pytest.mark.parametrize("case", stored.CASES)
-def test_a_search_of_format_1_shows_what_it_showed_and_runs_on(case, tmp_path):
-    x64, make, _ = stored.CASES[case]
-    with jax.enable_x64(x64), np.load(OLD / "cases" / f"{case}-shown.npz") as archive:
-        then, search = dict(archive), jaxsos.load(OLD / "cases" / f"{case}.npz", make())
-        # What it keeps from release 0.1.0 must outlast the next save.
+@pytest.mark.parametrize(("version", "case"), CASES)
+def test_an_old_search_shows_what_it_showed_and_runs_on(version, case, tmp_path):
+    x64, make, _ = (stored.CASES | stored.LATER_CASES)[case]
+    folder = stored.DATA / f"checkpoints-{version}" / "cases"
+    with jax.enable_x64(x64), np.load(folder / f"{case}-shown.npz") as archive:
+        then, search = dict(archive), jaxsos.load(folder / f"{case}.npz", make())
+        # What it keeps from its release must outlast the next save.
         jaxsos.save(tmp_path / "again.npz", search)
         search = jaxsos.load(tmp_path / "again.npz", make())
-        if case in ("default-float32", "lshade-mid-generation"):
+        if version == 1 and case in ("default-float32", "lshade-mid-generation"):
             with pytest.raises(RuntimeError, match="call ask again"):
                 search.tell(stored.bowl(then.pop("asked")))
         now = stored.shown(search)
         for name in then:
             np.testing.assert_allclose(now[name], then[name], 0, 1e-6 * (name == "asked"), err_msg=name)
         before, after = search.result(), finished(search, constrained=False).result()
-        assert np.all((after.nfev == after.history_evals[..., -1]) & (after.status == Status.BUDGET_SPENT))
-        assert_no_worse(after, before)
+        if case == "de-stopped":
+            assert (after.nfev, after.status) == (50 + 64, Status.TIME_UP)
+        else:
+            assert np.all(
+                (after.nfev == after.history_evals[..., -1]) & (after.status == Status.BUDGET_SPENT)
+            )
+        if not ("noisy" in case and version == 2):  # Re-evaluation takes the luck out of the best value.
+            assert_no_worse(after, before)
         past = np.asarray(after.history_evals < before.nfev[..., None])
         np.testing.assert_array_equal(np.asarray(after.history)[past], then["history"][past])
         if case == "default-constrained-state":
@@ -80,9 +94,39 @@ def test_a_search_of_format_1_shows_what_it_showed_and_runs_on(case, tmp_path):
             assert after.fun < 0.26
 
 
+@pytest.mark.xdist_group("stored cases")
+@pytest.mark.parametrize(("version", "case"), CASES)
+def test_an_old_search_goes_on_with_a_larger_budget(version, case):
+    x64, make, _ = (stored.CASES | stored.LATER_CASES)[case]
+    folder = stored.DATA / f"checkpoints-{version}" / "cases"
+    with jax.enable_x64(x64), np.load(folder / f"{case}-shown.npz") as then:
+        budget = 2 * int(np.max(make().result().history_evals))
+        larger = make(max_evals=budget, **{"max_seconds": None} if case == "de-stopped" else {})
+        after = finished(jaxsos.load(folder / f"{case}.npz", larger), constrained=False).result()
+        assert np.all((after.nfev == budget) & (after.history_evals[..., -1] == budget))
+        assert np.all(after.status == Status.BUDGET_SPENT)
+        # Every second entry of the old history is one of the new.
+        past = np.asarray(after.history_evals[..., :50] < then["nfev"][..., None])
+        np.testing.assert_array_equal(
+            np.asarray(after.history[..., :50])[past], then["history"][..., 1::2][past]
+        )
+
+
+@pytest.mark.xdist_group("stored cases")
+def test_a_search_of_format_1_that_release_2_saved_again_keeps_its_population():
+    with jax.enable_x64(False):
+        path = stored.DATA / "checkpoints-2" / "cases" / "default-from-format-1.npz"
+        search = jaxsos.load(path, stored.default_ask_tell())
+        assert len(search.ask()) == 2 * 8
+        assert np.all(finished(search, constrained=False).result().nfev == 300)
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION))
 @every_method
-def test_each_method_has_a_stored_checkpoint_that_runs_on(name, tmp_path):
-    path = NEWEST / f"{name}.npz"
+def test_each_method_has_a_stored_checkpoint_that_runs_on(name, version, tmp_path):
+    path = stored.DATA / f"checkpoints-{version}" / f"{name}.npz"
+    if version < FORMAT_VERSION and not path.exists():
+        pytest.skip("the method is newer than this format")
     assert path.exists(), "run python tests/api/stored_checkpoints.py"
     search = jaxsos.load(path, stored.search(name, **stored.FEATURES))
     assert_opens_whole(path, search, tmp_path)

@@ -7,6 +7,8 @@ from jax import Array
 
 from jaxsos._core.method import Details
 from jaxsos._engine.evaluation import Measured
+from jaxsos._problem.outputs import total_violation
+from jaxsos._stepping.machine import Counts
 
 
 class Answers(NamedTuple):
@@ -17,23 +19,10 @@ class Answers(NamedTuple):
     eq: np.ndarray
 
 
-class Counts(NamedTuple):
-    """How many constraints of each kind the method is shown."""
-
-    ineq: int = 0
-    eq: int = 0
-
-
 def counts_of(answers: Answers, constrained: bool) -> Counts:
     """A constrained search has at least one, into which any that turn up later can be folded."""
     ineq, eq = answers.ineq.shape[1], answers.eq.shape[1]
     return Counts(ineq, eq) if ineq or eq else Counts(int(constrained), 0)
-
-
-def _violation(ineq: np.ndarray, eq: np.ndarray, eq_tol: float) -> np.ndarray | float:
-    """A NaN stays a NaN."""
-    total = np.maximum(ineq, 0).sum(1) if ineq.size else 0.0
-    return total + np.maximum(np.abs(eq) - eq_tol, 0).sum(1) if eq.size else total
 
 
 def as_table(answers: Answers, counts: Counts, eq_tol: float) -> np.ndarray:
@@ -44,7 +33,7 @@ def as_table(answers: Answers, counts: Counts, eq_tol: float) -> np.ndarray:
     """
     values, ineq, eq = answers
     table = np.zeros((len(values), 2 + sum(counts)))
-    table[:, 0], table[:, 1] = values, _violation(ineq, eq, eq_tol)
+    table[:, 0], table[:, 1] = values, total_violation([ineq], [eq], eq_tol) if ineq.size or eq.size else 0
     if counts.ineq or counts.eq:
         shown_ineq, shown_eq = table[:, 2 : 2 + counts.ineq], table[:, 2 + counts.ineq :]
         shown_ineq[:, : ineq.shape[1]], shown_eq[:, : eq.shape[1]] = (
@@ -52,15 +41,13 @@ def as_table(answers: Answers, counts: Counts, eq_tol: float) -> np.ndarray:
             eq[:, : counts.eq],
         )
         if ineq.shape[1] > counts.ineq or eq.shape[1] > counts.eq:
-            extra = _violation(ineq[:, counts.ineq :], eq[:, counts.eq :], eq_tol)
+            extra = total_violation([ineq[:, counts.ineq :]], [eq[:, counts.eq :]], eq_tol)
             last = shown_ineq[:, -1] if counts.ineq else shown_eq[:, -1]
             met = np.maximum(last, 0) if counts.ineq else np.maximum(np.abs(last), eq_tol)
             last[:] = np.where(extra == 0, last, met + extra)
     return table
 
 
-def from_table(table: Array, counts: Counts, constrained: bool, with_details: bool) -> Measured:
-    details = (
-        Details(table[:, 2 : 2 + counts.ineq], table[:, 2 + counts.ineq :]) if with_details else Details()
-    )
+def from_table(table: Array, counts: Counts, constrained: bool) -> Measured:
+    details = Details(table[:, 2 : 2 + counts.ineq], table[:, 2 + counts.ineq :])
     return Measured(table[:, 0], table[:, 1] if constrained else None, details)

@@ -1,4 +1,4 @@
-"""What it takes to run on from a checkpoint of format 1, which release 0.1.0 wrote."""
+"""What it takes to run on from a checkpoint of format 1 or 2, which releases 0.1.0 and 0.2.0 wrote."""
 
 import dataclasses
 from typing import Any
@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsos._api.precision import with_floats
-from jaxsos._core.method import Details, Method
+from jaxsos._checkpoint.file import File
+from jaxsos._core.method import Details, Method, population_of
 from jaxsos._core.ordering import is_number
 from jaxsos._engine import driver
 from jaxsos._engine.driver import SAMPLING, Run
 from jaxsos._engine.evaluation import asked_for, evaluate
+from jaxsos._host.precision import with_floats
 from jaxsos._problem.callables import digest
 from jaxsos._problem.task import Task
 from jaxsos._util.jit_cache import bounded_jit
+from jaxsos._xla.compat import enable_x64
 
 # These methods' states have changed altogether, so each is built anew from the saved population.
 REBUILT = frozenset({"adaptive_sos"})
@@ -33,18 +35,34 @@ LATER_SETTINGS = {
 }
 
 
-def with_old_defaults(task: Task, method: Method, saved: dict[str, Any]) -> tuple[Task, Method]:
-    """A search that began under the default method's old defaults keeps them, however often it is saved."""
-    if not method.name == saved.get("method") == "adaptive_sos":
-        return task, method
-    dim, budget = task.lower.shape[-1], int(np.max(task.max_evals))
-    old_size = max(min(8 if dim <= 6 else 16 if dim <= 20 else 32, budget), 4)
-    has_default_size = method.size == method.replace(pop_size=None).for_problem(dim, budget).size
-    if has_default_size and saved.get("pop_size") == old_size:
-        method = method.replace(pop_size=old_size).for_problem(dim, budget)
-    if task.share_noise and not (saved.get("share_noise") or saved.get("reevaluate")):
-        task = dataclasses.replace(task, share_noise=False, final_evals=None, search_evals=task.max_evals)
-    return task, method
+def default_sizes(method: Method, dim: int, budget: int) -> set[int]:
+    """The sizes that a search had in formats 1 and 2, if `pop_size` was left to the method."""
+    sizes = {method.replace(pop_size=None).for_problem(dim, budget).size}
+    if method.name == "adaptive_sos":  # In release 0.1.0.
+        sizes.add(max(min(8 if dim <= 6 else 16 if dim <= 20 else 32, budget), 4))
+    return sizes
+
+
+def lacks_state(file: File) -> bool:
+    """Whether only the population is left of the method's state. `rebuilt` makes the rest anew."""
+    return file.version == 1 and file.header["settings"]["method"] in REBUILT
+
+
+def run_in(file: File, shapes: Run, prefix: str = "", checked: bool = True) -> Run:
+    """The run whose members' names begin with `prefix`, with those that its format did not have yet."""
+    later = {}
+    if lacks_state(file) and shapes.state is not None:
+        shapes = shapes._replace(state={"population": population_of(shapes.state)})
+    if file.version == 1 and shapes.season is not None:
+        later["season"] = np.full(shapes.season.shape, -1, "int32")
+    if file.version == 2 and shapes.finalists is not None:
+        # An `AskTell` that was stopped has a pair of its status and the evaluations left for re-evaluation.
+        stop = file.header["stops"][int(prefix[:-1])] if prefix else None
+        budget = stop[1] if stop else np.max(file.header["settings"]["reevaluate"])
+        later["finalists/budget"] = np.full(shapes.nfev.shape, budget, "int32")
+        later["finalists/search_is_over"] = np.full(shapes.nfev.shape, bool(stop))
+    arrays = file.arrays | {prefix + name: member for name, member in later.items()}
+    return file._replace(arrays=arrays).filled(shapes, prefix, checked)
 
 
 def in_float32(task: Task, method: Method) -> tuple[Task, Method]:
@@ -74,7 +92,7 @@ def turn_now(method: Any, turn: int) -> int:
 
 def asked_then(task: Task, method: Method, run: Run, turn: int, phase: int) -> np.ndarray:
     """The batch that the saved search had open, in its own precision. The caller may be evaluating it."""
-    with jax.enable_x64(task.dtype == np.float64):
+    with enable_x64(task.dtype == np.float64):
         x = _proposed(dataclasses.replace(task, scale=None), method, run, np.int32(turn), phase)
     return np.asarray(x).astype(np.float64)
 
@@ -87,7 +105,7 @@ def rebuilt(task: Task, method: Method, run: Run) -> Run:
     """`run`, whose state holds only a population, with a whole state. No constraint's own value was saved."""
     population, details = run.state["population"], Details()
     x, violation = population.x, population.scores.violation
-    if (asks := asked_for(method, SAMPLING)) and task.functions is None:
+    if (asks := asked_for(method, SAMPLING)) and not task.functions.code.terms:
         # Ask/tell goes on with one inequality, which bears the whole violation.
         whole = (
             x[:, :0] if violation is None else jnp.where(is_number(violation), violation, jnp.nan)[:, None]

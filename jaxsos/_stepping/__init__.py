@@ -1,0 +1,1 @@
+"""A search that its caller steps: the state, and the machine that stops at every batch for its values."""
