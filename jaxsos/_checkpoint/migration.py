@@ -24,7 +24,7 @@ REBUILT = frozenset({"adaptive_sos"})
 # These now ask for other points than they did, from the same state.
 REDRAWN = REBUILT | {"lshade"}
 
-# The settings that format 1 did not have, as its searches ran.
+# The settings that earlier formats did not have, as their searches ran.
 LATER_SETTINGS = {
     "log": digest([]),
     "patience": None,
@@ -32,6 +32,8 @@ LATER_SETTINGS = {
     "reevaluate": None,
     "share_noise": False,
     "snapshots": 0,
+    "keep_population": False,
+    "has_aux": False,
 }
 
 

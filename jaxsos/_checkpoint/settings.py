@@ -21,7 +21,10 @@ from jaxsos._problem.task import Task
 
 # These settings are stored as hashes, which a message need not show.
 _HASHED = ("bounds", "integrality", "log", "args", "x0", "scale")
-_PLAIN = "max_evals constrained eq_tol target stop_at_target maximize patience tol share_noise snapshots"
+_PLAIN = (
+    "max_evals constrained eq_tol target stop_at_target maximize patience tol share_noise snapshots "
+    "keep_population has_aux"
+)
 # An option whose JSON is longer than this, such as a matrix of weights, is stored as a hash.
 _LONGEST_OPTION = 200
 _KINDS = {

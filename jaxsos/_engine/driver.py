@@ -18,7 +18,7 @@ from jaxsos._core.method import Calendar, Context, Details, Method, Proposal, po
 from jaxsos._core.ordering import Order, Population, Scores, to_scores
 from jaxsos._core.random import Stream, fold, seed_from
 from jaxsos._core.rows import choose, take
-from jaxsos._engine import noise, patience, snapshots
+from jaxsos._engine import final_population, noise, patience, snapshots
 from jaxsos._engine.evaluation import Measured
 from jaxsos._problem.task import Task
 from jaxsos._xla.arithmetic import divide
@@ -68,6 +68,8 @@ class Run(NamedTuple):
     last_gain: patience.LastGain | None = None
     finalists: noise.Finalists | None = None
     album: snapshots.Album | None = None
+    aux: Any = None  # What the objective returned beside its value at `best`, with `has_aux`.
+    kept_population: Population | None = None  # [pop_size] rows, with `keep_population`.
 
 
 def blank(task: Task, method: Method, key: Array, index: Array) -> Run:
@@ -85,6 +87,8 @@ def blank(task: Task, method: Method, key: Array, index: Array) -> Run:
         last_gain=None if task.patience is None else patience.LastGain(scores, zero, zero > 0),
         finalists=None if task.final_evals is None else noise.no_finalists(task, run.best),
         album=snapshots.empty_album(task, method) if task.snapshots else None,
+        aux=task.blank_aux(),
+        kept_population=final_population.filled_with(run.best, method.size) if task.keep_population else None,
     )
 
 
@@ -300,6 +304,9 @@ def record(task: Task, run: Run, x: Array, live: Array, measured: Measured) -> t
     best = Order().champion(run.best, trial)
     if run.state is None:  # Even a NaN replaces the blank point.
         best = choose(run.nfev == 0, take(trial, Order().best(trial.scores)), best)
+    if run.aux is not None and measured.aux is not None:
+        improved = (run.nfev == 0) | Order().better(best.scores, run.best.scores)
+        run = run._replace(aux=choose(improved, take(measured.aux, Order().best(trial.scores)), run.aux))
     reached_at = run.nfev_to_target
     if task.target is not None and run.finalists is None:
         index = jnp.arange(len(x), dtype="int32")
@@ -322,15 +329,18 @@ def absorb(
     measured: Measured,
 ) -> Run:
     assert proposal.live is not None
+    measured = Measured(*measured)
     if phase == REEVALUATION:
-        return _tally(task, method, run, _scored(task, proposal.x, proposal.live, measured), proposal.live)
-    details = Measured(*measured).details
+        return _tally(task, method, run, proposal.x, proposal.live, measured)
+    details = measured.details
     run, trial = record(task, run, proposal.x, proposal.live, measured)
     if phase != SAMPLING:
         context = _context(task, run, turn)._replace(details=details)
         return run._replace(
             state=method.turn_phases()[phase].absorb(run.state, trial, proposal.memo, context)
         )
+    if run.kept_population is not None:
+        run = run._replace(kept_population=trial)
     if trial.scores.violation is not None:
         initial = as_handler(method.handler)._initial(lax.stop_gradient(trial.scores.violation))
         run = _with_epsilon(task, method, run._replace(initial_epsilon=initial), trial)
@@ -344,11 +354,13 @@ def seeded(task: Task, method: Method, run: Run, population: Population, details
     return run._replace(state=method.start(population, _stream(run, 0, _START_LANE), context))
 
 
-def _tally(task: Task, method: Method, run: Run, trial: Population, live: Array) -> Run:
+def _tally(task: Task, method: Method, run: Run, x: Array, live: Array, measured: Measured) -> Run:
     assert run.finalists is not None
-    finalists = noise.tally(run.finalists, trial, live)
+    finalists = noise.tally(run.finalists, _scored(task, x, live, measured), live)
     known, winner = noise.winner(finalists)
     run = run._replace(nfev=run.nfev + live, finalists=finalists, best=choose(known, winner, run.best))
+    if run.aux is not None and measured.aux is not None:  # Once the winner is known, every row is at it.
+        run = run._replace(aux=choose(known & (live > 0), take(measured.aux, 0), run.aux))
     if task.target is not None:
         reached = known & (noise.evals_left(finalists) <= 0) & _reaches_target(task, winner.scores)
         run = run._replace(nfev_to_target=jnp.where(reached, run.nfev, -1))
@@ -359,6 +371,10 @@ def _tally(task: Task, method: Method, run: Run, trial: Population, live: Array)
 def end_generation(task: Task, method: Method, run: Run) -> Run:
     state = method.after_generation(run.state, _stream(run, 0, _AFTER_LANE), _context(task, run, 0))
     run = _with_snapshot(task, method, run._replace(state=state, generation=run.generation + 1))
+    if run.kept_population is not None:
+        run = run._replace(
+            kept_population=final_population.updated(run.kept_population, population_of(state))
+        )
     return with_history(task, method, _with_epsilon(task, method, run, population_of(state)))
 
 

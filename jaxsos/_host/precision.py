@@ -77,6 +77,6 @@ class HostArray(np.ndarray):
 
 def delivered(result: Result, dtype: np.dtype) -> Result:
     """A result of NumPy arrays as the caller gets it. With x64 off, JAX's own would be cut when used."""
-    x, snapshots = with_floats((result.x, result.snapshots), lambda a: a.astype(dtype))
-    result = dataclasses.replace(result, x=x, snapshots=snapshots)
+    points = {name: getattr(result, name) for name in ("x", "snapshots", "population")}
+    result = dataclasses.replace(result, **with_floats(points, lambda a: a.astype(dtype)))
     return jax.device_put(result) if x64_is_on() else jax.tree.map(lambda a: a.view(HostArray), result)
