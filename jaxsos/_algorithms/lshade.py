@@ -30,6 +30,7 @@ from jaxsos._core.random import Stream
 from jaxsos._core.registry import register
 from jaxsos._core.rows import choose, read_block, take, write_block
 from jaxsos._util.checks import check_range
+from jaxsos._xla.indexing import scatter
 
 
 class Shade(NamedTuple):
@@ -143,7 +144,7 @@ class lshade(Shrinking):
         winners = context.order.select(parents, trial, strict=False)
         return state._replace(
             survivors=_write_what_fits(state.survivors, context.turn * self._block, winners),
-            archive=state.archive.at[places].set(parents.x, mode="drop"),
+            archive=scatter(state.archive, "set", places, parents.x),
             archived=jnp.minimum(state.archived + count[-1], room),
             sums=state.sums + moments(gains(context.order, parents.scores, trial.scores), scale, rate),
         )

@@ -13,6 +13,7 @@ from jaxsos._core.random import Stream
 from jaxsos._core.registry import register
 from jaxsos._core.rows import choose, put, take
 from jaxsos._util.checks import check_range
+from jaxsos._xla.indexing import scatter
 
 
 class Colony(NamedTuple):
@@ -88,7 +89,8 @@ class mabc(Method):
     def _keep_better(self, state: Colony, trial: Population, sources: Array, context: Context) -> Colony:
         population = context.order.challenge(state.population, sources, trial)
         improved = context.order.better(population.scores, state.population.scores)
-        return Colony(population, jnp.where(improved, 0, state.failures.at[sources].add(1)))
+        failures = scatter(state.failures, "add", sources, jnp.ones_like(sources, "int32"), inside=True)
+        return Colony(population, jnp.where(improved, 0, failures))
 
     def _scout(self, state: Colony, rng: Stream, context: Context) -> Proposal:
         unit = state.population.x.size

@@ -15,6 +15,7 @@ from jaxsos._core.registry import register
 from jaxsos._core.rows import put, take
 from jaxsos._util.checks import whole_number
 from jaxsos._xla.branches import computed_once
+from jaxsos._xla.indexing import scatter
 
 _STRATEGIES = 4
 _RAND_1, _TO_BEST_2, _RAND_2, _TO_RAND_1 = range(_STRATEGIES)
@@ -101,7 +102,8 @@ class sade(Method):
         strategy, rate = memo
         failed = context.order.better(state.population.scores, trial.scores)
         column = jnp.where(failed, _BINS, jnp.minimum((rate * _BINS).astype("int32"), _BINS - 1))
-        newest = jnp.zeros_like(state.totals).at[strategy, column].add(1)
+        cells, ones = strategy * (_BINS + 1) + column, jnp.ones_like(column, state.totals.dtype)
+        newest = scatter(jnp.zeros_like(state.totals).ravel(), "add", cells, ones).reshape(state.totals.shape)
         slot = context.generation % self.learning_period
         totals = state.totals + newest - take(state.outcomes, slot)
         counts = totals[:, :_BINS].astype(rate.dtype)

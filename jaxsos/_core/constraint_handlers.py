@@ -13,6 +13,7 @@ from jax import Array
 from jaxsos._core.options import Options
 from jaxsos._core.ordering import is_number, tame
 from jaxsos._util.checks import check_choice, check_range
+from jaxsos._xla.indexing import sorted_order
 
 
 class Handler(Options):
@@ -50,7 +51,7 @@ class epsilon_schedule(Handler):
     def _initial(self, violation: Array) -> Array:
         rank = jnp.clip(jnp.round(self.theta * len(violation)) - 1, 0, len(violation) - 1).astype("int32")
         numbers = jnp.where(is_number(violation), violation, 0)
-        return tame(jnp.minimum(jnp.sort(violation)[rank], numbers.max()))
+        return tame(jnp.minimum(violation[sorted_order([violation])[rank]], numbers.max()))
 
     def _epsilon(self, violation: Array, initial: Array, progress: Array) -> Array:
         early = progress < self.until

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsos._core.rows import choose, put, take
-from jaxsos._xla.plain_forms import as_integers
+from jaxsos._xla.indexing import as_integers, scatter, sorted_order
 from jaxsos._xla.platform import on_accelerator
 
 # An accelerator compares every row with every entrant if there are at most this many pairs.
@@ -102,11 +102,10 @@ class Order(NamedTuple):
         """Indices from best to worst."""
         keys = self.keys(scores)
         size = len(scores.fitness)
-        index = lax.iota("int32", size)
         if size > 256:
-            return lax.sort((*keys, index), num_keys=len(keys))[-1]
+            return sorted_order(keys)
         # Counting pairwise wins vectorises; XLA's sort calls its comparison once per pair.
-        columns = (*keys, index)
+        columns = (*keys, lax.iota("int32", size))
         wins = _precedes(tuple(c[:, None] for c in columns), tuple(c[None, :] for c in columns))
         return _inverse(jnp.sum(wins, 0, dtype="int32"))
 
@@ -165,7 +164,7 @@ def _inverse(permutation: Array) -> Array:
     index = lax.iota("int32", len(permutation))
     if on_accelerator():
         return jnp.where(permutation == index[:, None], index, 0).sum(1, dtype="int32")
-    return jnp.zeros_like(index).at[permutation].set(index, unique_indices=True)
+    return scatter(jnp.zeros_like(index), "set", permutation, index, inside=True)
 
 
 def _winners(size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
@@ -175,7 +174,7 @@ def _winners(size: int, targets: Array, keys: tuple[Array, ...]) -> Array:
 
     def least(values: Array, most: int) -> Array:
         # A minimum does not depend on the order of the writes, so this scatter cannot race.
-        return jnp.full(size, most, values.dtype).at[targets].min(values, mode="promise_in_bounds")
+        return scatter(jnp.full(size, most, values.dtype), "min", targets, values, inside=True)
 
     leading = jnp.ones(count, bool)
     for key in map(as_integers, keys):  # A minimum of integers is one instruction.

@@ -1,10 +1,12 @@
 """Compile a small search as one CPU kernel, whether in a program of its own or inside the caller's.
 
 XLA would launch each of a generation's many tiny kernels apart, which doubles or triples the time. JAX 0.12
-joins a loop of plain operations by itself; older versions do so when asked through an attribute of XLA's.
-Neither that nor the form of a traced program is stable, so a JAX newer than those tested gets no such help.
+joins a loop of plain operations by itself; 0.10 and 0.11 do so when asked through an attribute of XLA's.
+Neither that nor the form of a traced program is stable, so any other JAX gets no such help, and a step here
+that fails leaves the program as it was.
 """
 
+import contextlib
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,16 +14,17 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
+from jaxsos._xla.compat import VERSION
 from jaxsos._xla.fast_trig import fast_trig
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
-from jaxsos._xla.platform import Form, in_form, on_cpu
-from jaxsos._xla.rewrite import CALLS, operations, rewritten
+from jaxsos._xla.platform import Form, in_cpu_kernel, in_form, tunes_cpu
+from jaxsos._xla.rewrite import CALLS, inner_programs, operations, rewritten
+from jaxsos._xla.tape import USER_SCOPE
 
 T = TypeVar("T")
 
-_VERSION, _NEWEST_TESTED = jax.__version_info__[:2], (0, 12)
 # Past this many elements, XLA's threads and library kernels are worth more than the launches cost.
 _LARGEST_ARRAY = 2**18
 
@@ -42,34 +45,41 @@ _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "key<fry>",
 
 def compiler_options() -> dict[str, Any]:
     """For a program of our own: the widest vectors that the CPU has."""
-    if not (0, 10) <= _VERSION <= _NEWEST_TESTED:
+    if not tunes_cpu():
         return {}
     options = {"xla_cpu_prefer_vector_width": 512}
     # JAX 0.10 still has an older code generator, which compiles three times as fast.
-    return options | ({"xla_cpu_use_fusion_emitters": False} if _VERSION == (0, 10) else {})
+    return options | ({"xla_cpu_use_fusion_emitters": False} if VERSION == (0, 10) else {})
 
 
 def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[..., T]:
     """`function` of pytrees, in the form that a CPU runs fastest. It cannot be differentiated.
 
-    `shardable` says that the caller's program might spread over devices, which one kernel cannot.
+    `shardable` says that the caller's program might spread over devices. XLA can split only the operations
+    that it recognises, so with several devices nothing is then rewritten.
     """
     function = in_form(Form.CPU, function)
-    if not (0, 10) <= _VERSION <= _NEWEST_TESTED:
-        return function
 
     def fast(*arguments: Any) -> T:
+        if not tunes_cpu() or (shardable and jax.device_count() > 1):
+            return function(*arguments)
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        fits = all(map(_fits_one_kernel, operations(program)))
-        program = rewritten(program, lambda step: fast_trig(step) or (plain_form(step) if fits else None))
-        # Flags for XLA's libraries can make them claim plain operations too.
-        usual = not any(library in os.environ.get("XLA_FLAGS", "") for library in ("ynn", "onednn"))
-        joined = fits and usual and _VERSION < (0, 12) and not (shardable and jax.device_count() > 1)
-        inputs = [*program.consts, *jax.tree.leaves(arguments)]
-        outputs = _as_one_kernel(program, inputs) if joined else _run(program, inputs)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        inputs, structure = [*program.consts, *jax.tree.leaves(arguments)], jax.tree.structure(shapes)
+        with contextlib.suppress(Exception):  # A fault in `function` itself has been raised above.
+            return jax.tree.unflatten(structure, _run_rewritten(program, inputs))
+        return function(*arguments)
 
     return fast
+
+
+def _run_rewritten(program: ClosedJaxpr, inputs: list[Any]) -> list[Array]:
+    fits = not (program.effects or _has_user_loop(program)) and all(
+        map(_fits_one_kernel, operations(program))
+    )
+    program = rewritten(program, lambda step: fast_trig(step) or (plain_form(step) if fits else None))
+    # Flags for XLA's libraries can make them claim plain operations too.
+    usual = not any(library in os.environ.get("XLA_FLAGS", "") for library in ("ynn", "onednn"))
+    return _as_one_kernel(program, inputs) if fits and usual and VERSION < (0, 12) else _run(program, inputs)
 
 
 def between_kernels(number: Array) -> Array:
@@ -78,9 +88,24 @@ def between_kernels(number: Array) -> Array:
     Kernels compile side by side, and a long one takes more than its share. JAX 0.12 would join the whole
     loop, unless it holds an operation such as a sort.
     """
-    if not on_cpu() or _VERSION != (0, 12):
+    if not in_cpu_kernel() or VERSION != (0, 12):
         return number
     return lax.sort(jnp.stack([number, number - 1]))[1]
+
+
+def _has_user_loop(program: ClosedJaxpr | Jaxpr, is_users: bool = False) -> bool:
+    """Whether the user's function has a loop, such as the steps of an ODE.
+
+    Its time then dwarfs the launches that one kernel would save, and a kernel can make it far slower: that of
+    JAX 0.11 copies a whole trajectory at every step.
+    """
+    for operation in program.eqns:
+        inside = is_users or USER_SCOPE in str(operation.source_info.name_stack)
+        if inside and operation.primitive.name in ("scan", "while"):
+            return True
+        if any(_has_user_loop(inner, inside) for inner in inner_programs(operation)):
+            return True
+    return False
 
 
 def _fits_one_kernel(operation: JaxprEqn) -> bool:
@@ -90,7 +115,7 @@ def _fits_one_kernel(operation: JaxprEqn) -> bool:
     outputs: list[Any] = [variable.aval for variable in operation.outvars]
     if not all(str(output.dtype) in _DTYPES and output.size <= _LARGEST_ARRAY for output in outputs):
         return False
-    if name in PLAIN or plain_form(operation) or (name.startswith("scatter") and _VERSION >= (0, 12)):
+    if name in PLAIN or plain_form(operation) or (name.startswith("scatter") and VERSION >= (0, 12)):
         return True
     inputs: list[Any] = [variable.aval for variable in operation.invars]
     return name in _REDUCTIONS and all(x.size < LIBRARY_REDUCTION or x.dtype.kind != "f" for x in inputs)

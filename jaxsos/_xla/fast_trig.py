@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxsos._xla.rewrite import has_only
+
 # π/2 in pieces of at most 33 bits, so that each product with a count of quarter turns is exact.
 _HALF_PI = tuple(map(float.fromhex, ("0x1.921fb544p+0", "0x1.0b4611a6p-34", "0x1.3198a2e037073p-69")))
 _LARGEST_ARGUMENT = 1e6
@@ -40,7 +42,8 @@ def _shifted_sine(x: Array, quarter_turns: int) -> Array:
         rest -= count * piece
     quadrant, square = count.astype("int32") + quarter_turns, rest * rest
     value = jnp.where(quadrant & 1 == 0, rest + rest * _series(_SINE, square), 1 + _series(_COSINE, square))
-    return jnp.where(quadrant & 2 == 0, value, -value)
+    value = jnp.where(quadrant & 2 == 0, value, -value)
+    return value if quarter_turns else jnp.where(x == 0, x, value)  # sin(−0) is −0.
 
 
 def _trig(name: str, x: Array) -> Array:
@@ -55,7 +58,7 @@ def _trig(name: str, x: Array) -> Array:
 
 def fast_trig(operation: JaxprEqn) -> Callable[[Array], Array] | None:
     """The rule for `rewritten`."""
-    if operation.primitive.name not in _QUARTER_TURNS:
+    if operation.primitive.name not in _QUARTER_TURNS or not has_only(operation):
         return None
     angles: Any = operation.invars[0].aval
     slow = angles.dtype == np.float64 and angles.size >= _SMALLEST_ARRAY

@@ -4,12 +4,15 @@ A CPU takes runs one after another, and a branch costs it nothing. An accelerato
 `vmap`, and at each branch or open loop its host must wait for the predicate, so it gets masks instead.
 """
 
+import contextlib
 import enum
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+
+from jaxsos._xla.compat import VERSION, may_rewrite
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,9 +36,37 @@ def on_cpu() -> bool:
     return traced_for.value is Form.CPU
 
 
+def tunes_cpu() -> bool:
+    """Whether a CPU's search loop is rewritten and joined into one kernel. The ways to do so came in 0.10."""
+    return VERSION >= (0, 10) and may_rewrite()
+
+
+def in_cpu_kernel() -> bool:
+    return on_cpu() and tunes_cpu()
+
+
+def default_devices() -> list[Any]:
+    """The devices of this process that a search may use: those of `jax.default_device`, or else all."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def default_platform() -> str:
+    return str(default_devices()[0].platform)
+
+
 def branches_wait() -> bool:
     """Whether the host would wait at a branch. A stepwise program is likely to run on the default device."""
-    return on_accelerator() or (traced_for.value is Form.STEPWISE and jax.default_backend() != "cpu")
+    return on_accelerator() or (traced_for.value is Form.STEPWISE and default_platform() != "cpu")
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """A context in which products keep all their digits, unless the user has set a precision.
+
+    `vmap` turns a user's `A @ x` into a product of matrices. An L4 or an A100 would round its float32 factors
+    to 10 bits, and a TPU to 7, so the search would see other values than the user does at one point.
+    """
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
 def in_form(form: Form, function: Callable[P, T]) -> Callable[P, T]:
@@ -43,7 +74,7 @@ def in_form(form: Form, function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def traced(*args: P.args, **kwargs: P.kwargs) -> T:
-        with traced_for(form):
+        with traced_for(form), full_precision():
             return function(*args, **kwargs)
 
     return traced

@@ -13,13 +13,25 @@ Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 CALLS = frozenset({"cond", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "jit", "scan", "while"})
 
 
+def inner_programs(operation: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
+    """The bodies of a loop, a branch or a call."""
+    for value in operation.params.values():
+        for item in value if isinstance(value, tuple) else (value,):
+            if isinstance(item, Jaxpr | ClosedJaxpr):
+                yield item
+
+
 def operations(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     """Every operation, those inside loops, branches and calls included."""
     for operation in program.eqns:
         yield operation
-        for inner in jax.tree.leaves(list(operation.params.values())):
-            if isinstance(inner, Jaxpr | ClosedJaxpr):
-                yield from operations(inner)
+        for inner in inner_programs(operation):
+            yield from operations(inner)
+
+
+def has_only(operation: JaxprEqn, *known: str) -> bool:
+    """Whether every parameter but the `known` ones is None. A rule must not ignore one that it does not know."""
+    return all(value is None or name in known for name, value in operation.params.items())
 
 
 def rewritten(program: ClosedJaxpr, rule: Rule) -> ClosedJaxpr:
@@ -49,9 +61,15 @@ def rewritten(program: ClosedJaxpr, rule: Rule) -> ClosedJaxpr:
             return operation if unchanged else operation.replace(params=params)
         if (substitute := rule(operation)) is None:
             return operation
-        arrays: list[Any] = [variable.aval for variable in operation.invars]
-        inputs = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-        (call,) = jax.make_jaxpr(jax.jit(substitute))(*inputs).eqns
+        inputs = [jax.ShapeDtypeStruct(*_kind(variable)) for variable in operation.invars]
+        traced = jax.make_jaxpr(jax.jit(substitute))(*inputs)
+        (call,) = traced.eqns
+        if traced.consts or list(map(_kind, call.outvars)) != list(map(_kind, operation.outvars)):
+            return operation
         return call.replace(invars=operation.invars, outvars=operation.outvars)
 
     return within(program)
+
+
+def _kind(variable: Any) -> tuple[tuple[int, ...], Any]:
+    return variable.aval.shape, variable.aval.dtype

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxsos._algorithms._shared.blocks import TILE, emptied_from
 from jaxsos._core.ordering import Order, Scores
 from jaxsos._core.rows import read_block
+from jaxsos._xla.indexing import as_integers, scatter, sorted_order
 from jaxsos._xla.platform import on_accelerator, on_cpu
 
 # A tile meets this many rivals in one pass. Written out, that is faster than a sum over them.
@@ -20,17 +21,12 @@ def ranking_of_first(order: Order, scores: Scores, count: Array) -> Array:
     scores, capacity = emptied_from(scores, count), len(scores.fitness)
     keys = order.keys(scores)
     if on_accelerator():
-        return lax.sort((*keys, lax.iota("int32", capacity)), num_keys=len(keys))[-1]
+        return sorted_order(keys)
     if not (on_cpu() and TILE < capacity <= _MOST_ROWS_COUNTED):
         return order.ranking(scores)
-    padded = [_as_integers(jnp.pad(key, (0, -capacity % TILE), constant_values=jnp.inf)) for key in keys]
+    # With integers, a ≤ b can be written a < b + 1, so one comparison serves earlier and later rivals.
+    padded = [as_integers(jnp.pad(key, (0, -capacity % TILE), constant_values=jnp.inf)) for key in keys]
     return _by_counting(padded, (count + TILE - 1) // TILE)[:capacity]
-
-
-def _as_integers(key: Array) -> Array:
-    """Integers in the same order, for which a ≤ b can be written a < b + 1."""
-    bits = lax.bitcast_convert_type(jnp.abs(key), f"int{8 * key.dtype.itemsize}")
-    return jnp.where(key == 0, 0, jnp.where(key < 0, -bits, bits))
 
 
 def _by_counting(keys: list[Array], tiles: Array) -> Array:
@@ -51,7 +47,7 @@ def _by_counting(keys: list[Array], tiles: Array) -> Array:
             return places
 
         places = lax.fori_loop(jnp.int32(0), tiles * (TILE // _GROUP), add_betters, _ties_in_group(own))
-        return ranking.at[places].set(rows, unique_indices=True, mode="promise_in_bounds")
+        return scatter(ranking, "set", places, rows, inside=True)
 
     return lax.fori_loop(jnp.int32(0), tiles, place_tile, lax.iota("int32", len(keys[0])))
 
