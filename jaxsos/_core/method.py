@@ -194,6 +194,10 @@ class Method(Options):
         """This method with the sizes that depend on the problem filled in, `pop_size` among them."""
         return self
 
+    def for_starts(self, count: int) -> Self:
+        """This method, whose `pop_size` the user left open, with room for `count` starting points."""
+        return self.replace(pop_size=count) if count > self.size else self
+
     def rows_held(self, dim: int) -> int:
         """The most rows of `dim` numbers in the state or in one proposal. Memory estimates rest on it."""
         return 4 * self.size

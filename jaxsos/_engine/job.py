@@ -86,9 +86,7 @@ def make_job(
     given = as_method(method)
     method = given.for_problem(dim, max_evals)
     if given.pop_size is None and x0 is not None:
-        # A population that the user left open makes room for all their starting points.
-        starts = len(rows_of(x0, box.layout.unflatten(box.lower))[0])
-        method = method.replace(pop_size=starts) if starts > method.size else method
+        method = method.for_starts(len(rows_of(x0, box.layout.unflatten(box.lower))[0]))
     if max_evals < method.size:
         raise ValueError(
             f"max_evals={max_evals} cannot pay for the first population of {method.size}; "
