@@ -20,6 +20,7 @@ from jaxsos._parallel.traced import solve_traced
 from jaxsos._problem.precision import warn_if_coarse
 from jaxsos._problem.problem import Problem
 from jaxsos._util.checks import is_traced, whole_number
+from jaxsos._xla import sharding
 from jaxsos._xla.compat import enable_x64, is_staging
 
 
@@ -130,17 +131,20 @@ def minimize(
     job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)
     if polish is not None:
         job, polish = differentiable(job), comparable(polish, job.task.point)
-    if is_traced(job) or is_staging():
+    transformed = is_traced(job) or is_staging()
+    if transformed or sharding.is_explicit(job.task.functions.code.mesh):
         if watch:
+            where = "under jit, vmap or grad" if transformed else "with functions whose arrays are on a mesh"
             raise TypeError(
                 f"{'max_seconds' if callback is None else 'callback'} needs Python, so it cannot be used "
-                "under jit, vmap or grad; drop it, or use patience or target, which are compiled"
+                f"{where}; drop it, or use patience or target, which are compiled"
             )
         return solve_traced(job.task, job.method, job.key, job.runs, polish, job.first_run)
     if job.task.on_host:
         return solve_on_host(with_exact_levels(job, options), progress, watch).result()
-    result = dispatch.solve(job, polish, progress, watch)
-    warn_if_coarse(job.task, result)
+    with sharding.on_single_devices():
+        result = dispatch.solve(job, polish, progress, watch)
+        warn_if_coarse(job.task, result)
     return result
 
 

@@ -13,6 +13,7 @@ from jaxsos._core.method import Method
 from jaxsos._core.registry import as_method
 from jaxsos._engine.evaluation import check_derivatives
 from jaxsos._engine.memory import check_fits
+from jaxsos._engine.mesh import traced_for_its_devices
 from jaxsos._engine.noise import with_noise_handling
 from jaxsos._engine.patience import with_patience
 from jaxsos._problem.bounds import rows_of
@@ -122,7 +123,7 @@ def make_job(
     check_derivatives(task, method)
     check_fits(task, method, runs)
     method = jax.tree.map(lambda option: _scalar(f"an option of {method.name}", option, dtype), method)
-    job = Job(task, method, _threefry(_as_key(key)), runs, first_run)
+    job = traced_for_its_devices(Job(task, method, _threefry(_as_key(key)), runs, first_run))
     return differentiable(job) if method.uses_gradients or is_traced(job) or is_staging() else job
 
 

@@ -6,11 +6,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jaxsos._core.method import Method
 from jaxsos._engine.driver import HISTORY_LENGTH
 from jaxsos._problem.task import Task
+from jaxsos._xla.platform import default_devices
 
 # A generation reads its state, writes the next and has temporaries.
 _COPIES = 3
@@ -56,7 +55,7 @@ def check_fits(task: Task, method: Method, runs: int | None) -> None:
     require(
         sizes,
         run_bytes(task, method),
-        device_bytes(jax.local_devices()[0]),
+        device_bytes(default_devices()[0]),
         "lower pop_size or the dimension",
     )
     require(

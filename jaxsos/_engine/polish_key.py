@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsos._xla.signature import Signature, jaxpr_signature, trace
+from jaxsos._xla.tracing.signature import Signature, jaxpr_signature, trace
 
 # A line search takes far longer to trace than a warm call to run, so each one is traced once.
 _line_searches: weakref.WeakKeyDictionary[Any, dict[Any, Signature]] = weakref.WeakKeyDictionary()

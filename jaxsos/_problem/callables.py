@@ -4,8 +4,11 @@ The code keys what is compiled, and the data are its arguments. So nothing compi
 a function that differs only in its data compiles nothing.
 """
 
+import contextlib
+import dataclasses
 import functools
 import hashlib
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,10 +20,13 @@ from jax import Array
 from jaxsos._problem.host import host
 from jaxsos._problem.problem import noisy
 from jaxsos._util.checks import is_traced
-from jaxsos._xla import conversions
-from jaxsos._xla.custom_rules import rule_signatures
-from jaxsos._xla.signature import Signature, Signer, trace
-from jaxsos._xla.tape import Constants, Tape, record
+from jaxsos._xla import sharding
+from jaxsos._xla.platform import full_precision
+from jaxsos._xla.tracing import conversions
+from jaxsos._xla.tracing.capture import Captured, capture
+from jaxsos._xla.tracing.custom_rules import rule_signatures
+from jaxsos._xla.tracing.signature import Signature, Signer
+from jaxsos._xla.tracing.tape import Constants
 
 
 class Parts(NamedTuple):
@@ -31,7 +37,7 @@ class Parts(NamedTuple):
 
 
 class _Traced(NamedTuple):
-    tape: Tape
+    captured: Captured
     is_noisy: bool
 
 
@@ -52,6 +58,14 @@ class Code:
     host_args: tuple[Any, tuple[Any, ...]] | None
     words: tuple[str | bool, ...]
     signature: Signature
+    # If traced inside a `shard_map`, the axes along which the devices have different points.
+    varying: sharding.Axes | None = None
+
+    @property
+    def mesh(self) -> Any:
+        """The mesh of devices that the functions need, or None if they run on any."""
+        placements = (term.captured.placement for term in self.terms if isinstance(term, _Traced))
+        return next((placement.mesh for placement in placements if placement is not None), None)
 
     def __hash__(self) -> int:
         return hash(self.signature)
@@ -77,15 +91,55 @@ class Functions:
         data: Those in `args`, and in functions that are themselves pytrees.
         constants: For each traced function, those that it found by itself.
         source: What the caller gave. It does not pass through `jit`, so that no cache keeps it alive.
+        retrace: Traces `source` again, with the keywords of `of`. It does not pass through `jit` either.
     """
 
-    def __init__(self, code: Code, data: Any, constants: Any, source: Parts | None = None) -> None:
-        self.code, self.data, self.constants, self.source = code, tuple(data), tuple(constants), source
+    def __init__(
+        self, code: Code, data: Any, constants: Any, source: Parts | None = None, retrace: Any = None
+    ) -> None:
+        self.code, self.data, self.constants = code, tuple(data), tuple(constants)
+        self.source, self.retrace = source, retrace
 
     @classmethod
-    def of(cls, parts: Parts, x: jax.ShapeDtypeStruct, call: Callable[..., Array]) -> "Functions":
-        """Trace `call(term, function, x, args, key)` for each function that JAX can trace."""
-        source, functions = parts, (parts.fun, *parts.ineq, *parts.eq)
+    def of(
+        cls,
+        parts: Parts,
+        x: jax.ShapeDtypeStruct,
+        call: Callable[..., Array],
+        *,
+        varying: sharding.Axes = frozenset(),
+        as_written: bool = False,
+    ) -> "Functions":
+        """Trace `call(term, function, x, args, key)` for each function that JAX can trace.
+
+        Args:
+            parts: The functions and their arguments.
+            x: The type of one flat point.
+            call: Calls one function, and checks what it returns.
+            varying: Inside a `shard_map`, axes along which the devices are known to have different points.
+            as_written: Leave the precision of products as the functions have it.
+        """
+        retrace, manual = functools.partial(cls.of, parts, x, call), sharding.manual_axes()
+        try:
+            with contextlib.nullcontext() if as_written else full_precision():
+                functions, found = cls._traced(parts, x, call, varying)
+        except TypeError:
+            if manual <= varying:
+                raise
+            # A loop that carries x and adds a device's own data needs an x that varies from the start.
+            return retrace(varying=manual, as_written=as_written)
+        if found != varying:  # Devices that see different values go on to different points.
+            return retrace(varying=found, as_written=as_written)
+        functions = functions.with_rules(x, derivatives=False)
+        functions.retrace = retrace
+        return functions
+
+    @classmethod
+    def _traced(
+        cls, parts: Parts, x: jax.ShapeDtypeStruct, call: Callable[..., Array], varying: sharding.Axes
+    ) -> tuple["Functions", sharding.Axes]:
+        """Also the axes of a `shard_map` along which their values vary."""
+        source, functions, found = parts, (parts.fun, *parts.ineq, *parts.eq), set(varying)
         if all(isinstance(f, host) for f in functions) and not _holds_tracer(parts.args):
             parts = parts._replace(args=_Untouched(parts.args))  # type: ignore[arg-type]
         leaves, structure = jax.tree.flatten(parts)
@@ -93,7 +147,10 @@ class Functions:
 
         def output(term: int, x: Array, *inputs: Any) -> Array:
             fun, ineq, eq, args = _filled(structure, _hollow(leaves), inputs)
-            return call(term, (fun, *ineq, *eq)[term], x, args, *inputs[len(data) :])
+            x = sharding.as_varying(x, varying)
+            values = call(term, (fun, *ineq, *eq)[term], x, args, *inputs[len(data) :])
+            found.update(sharding.varying_axes(values))
+            return sharding.as_local(values, varying)
 
         signer, terms, constants = Signer(), list[host | _Traced](), list[Constants | None]()
         for term, function in enumerate(functions):
@@ -104,34 +161,43 @@ class Functions:
                 constants.append(None)
                 continue
             is_noisy = isinstance(function, noisy)
-            tape, found = record(_checked_trace(functools.partial(output, term), x, *data, *_key(is_noisy)))
+            captured, own = _checked_capture(functools.partial(output, term), x, *data, *_key(is_noisy))
             signer.write(is_noisy)
-            signer.include(tape.signature)
-            terms.append(_Traced(tape, is_noisy))
-            constants.append(found)
+            signer.include(captured.signature)
+            terms.append(_Traced(captured, is_noisy))
+            constants.append(own)
         host_args = None
         if any(isinstance(function, host) for function in functions):
             arg_leaves, arg_structure = jax.tree.flatten(parts.args)
             host_args = arg_structure, _hollow(arg_leaves)
             signer.live(host_args)
+            found.update(sharding.varying_axes(data))
         words = tuple(leaf for leaf in leaves if isinstance(leaf, str | bool))
         signer.write(len(parts.ineq), words)
-        code = Code(tuple(terms), len(parts.ineq), host_args, words, signer.signature())
-        return cls(code, data, constants, source).with_rules(x, derivatives=False)
+        axes = varying if sharding.manual_axes() else None
+        code = Code(tuple(terms), len(parts.ineq), host_args, words, signer.signature(), axes)
+        return cls(code, data, constants, source), frozenset(found)
 
     def with_rules(self, x: jax.ShapeDtypeStruct, derivatives: bool) -> "Functions":
-        """These functions, told apart by their own rules for `vmap`, and if asked for derivatives, too."""
+        """These functions, with a signature that also covers their custom rules for `vmap`.
+
+        With `derivatives`, it covers their custom derivatives too, which a plain search does not need.
+        """
         code, signer = self.code, Signer()
-        if not code.signature.unread & {"batching", "derivative" if derivatives else None}:
+        if not code.signature.holds & {"batching", "derivative" if derivatives else None}:
             return self
         signer.include(code.signature)
         for term, constants in zip(code.terms, self.constants, strict=True):
             if isinstance(term, _Traced):
                 inputs = (x, *self.data, *_key(term.is_noisy))
-                for signature in rule_signatures(term.tape, constants, inputs, derivatives):
+                for signature in rule_signatures(term.captured, constants, inputs, derivatives):
                     signer.include(signature)
-        code = Code(code.terms, code.inequalities, code.host_args, code.words, signer.signature())
-        return Functions(code, self.data, self.constants, self.source)
+
+        def retrace(**options: Any) -> "Functions":
+            return self.retrace(**options).with_rules(x, derivatives)
+
+        code = dataclasses.replace(code, signature=signer.signature())
+        return Functions(code, self.data, self.constants, self.source, retrace)
 
     @property
     def parts(self) -> Parts:
@@ -141,7 +207,7 @@ class Functions:
             if isinstance(term, host):
                 functions.append(term)
             else:
-                played = functools.partial(_play, term.tape, constants, self.data)
+                played = functools.partial(_play, term.captured, constants, self.data)
                 functions.append(noisy(played) if term.is_noisy else played)
         args: Any = ()
         if self.code.host_args is not None:
@@ -159,10 +225,12 @@ class Functions:
 
     def fingerprint(self) -> str | None:
         """A digest of code and data, the same in every process. None if Python runs outside the trace."""
-        if "python" in self.code.signature.unread:
+        if "python" in self.code.signature.holds:
             return None
+        # The precision that a search gives to products is no part of what the user wrote.
+        written = self.retrace(as_written=True) if "product" in self.code.signature.holds else self
         signer = Signer()
-        signer.write(self.code.signature.text)
+        signer.write(written.code.signature.text)
         for leaf in jax.tree.leaves(self):
             signer.array(leaf)
         return signer.signature().text
@@ -173,7 +241,7 @@ class Functions:
     @classmethod
     def tree_unflatten(cls, code: Code, children: Any) -> "Functions":
         functions = cls.__new__(cls)  # JAX may put placeholders where the tuples were.
-        functions.code, functions.source = code, None
+        functions.code, functions.source, functions.retrace = code, None, None
         functions.data, functions.constants = children
         return functions
 
@@ -192,13 +260,14 @@ def _describe(function: host) -> str:
     return signer.signature().text
 
 
-def _play(tape: Tape, constants: Constants, data: Any, x: Array, key: Array | None = None) -> Array:
-    return tape.play(constants, x, *data, *([] if key is None else [key]))[0]
+def _play(captured: Captured, constants: Constants, data: Any, x: Array, key: Array | None = None) -> Array:
+    return captured.play(constants, x, *data, *([] if key is None else [key]))[0]
 
 
 @functools.cache
 def _key(is_noisy: bool) -> tuple[Any, ...]:
-    return (jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")),) if is_noisy else ()
+    with sharding.types_without_mesh():
+        return (jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")),) if is_noisy else ()
 
 
 def _hollow(leaves: list[Any]) -> tuple[Any, ...]:
@@ -210,10 +279,10 @@ def _filled(structure: Any, slots: tuple[Any, ...], data: Iterable[Any]) -> Any:
     return structure.unflatten([next(remaining) if slot is _DATUM else slot for slot in slots])
 
 
-def _checked_trace(function: Callable[..., Array], *inputs: Any) -> Any:
+def _checked_capture(function: Callable[..., Array], *inputs: Any) -> tuple[Captured, Constants]:
     conversions.drop_other_precision()
     try:
-        return trace(function, *inputs)
+        return capture(function, *inputs)
     except (
         jax.errors.ConcretizationTypeError,
         jax.errors.TracerArrayConversionError,
@@ -225,14 +294,19 @@ def _checked_trace(function: Callable[..., Array], *inputs: Any) -> Any:
         symptoms = ("JAX arrays are immutable", "setting an array element with a sequence", "Tracer")
         if any(symptom in str(error) for symptom in symptoms):
             raise _untraceable(error) from error
+        if re.search(r"missing \d+ required .*argument.*'(key|rng)'", str(error)):
+            raise TypeError(
+                f"{error}; for a fresh random key at each evaluation, name that argument key and wrap the "
+                "function: jaxsos.noisy(fun)"
+            ) from error
         raise
 
 
 def _untraceable(error: Exception) -> TypeError:
     return TypeError(
         f"JAX cannot trace the objective or a constraint ({type(error).__name__}); write it with jax.numpy "
-        "and no Python branch on x or args (bind a size with functools.partial), "
-        "or wrap it: jaxsos.host(fun)"
+        "and no Python branch on x or args (bind a size with functools.partial, and convert a NumPy table "
+        "with jnp.asarray before you index it), or wrap it: jaxsos.host(fun)"
     )
 
 

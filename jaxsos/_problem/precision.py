@@ -13,8 +13,8 @@ from jax import Array
 from jaxsos._problem.task import Task, traced_functions
 from jaxsos._util.checks import TURN_ON_X64
 from jaxsos._util.jit_cache import bounded_jit
-from jaxsos._xla import conversions
 from jaxsos._xla.compat import enable_x64
+from jaxsos._xla.tracing import conversions
 
 # How far from the result to look, as shares of each variable's range, and along how many variables.
 _DISTANCES = np.array([0.005, 0.05, 0.5])
@@ -41,7 +41,7 @@ def warn_if_coarse(task: Task, result: Any) -> None:
         stuck &= (np.ravel(result.nfev) > np.ravel(result.history_evals)[0]) & np.ravel(result.feasible)
         stuck &= (np.abs(history[:, 0] - fun) < _SUSPECT * step) | (np.abs(fun) >= _SUSPECT)
     # A callback would see evaluations that `nfev` does not count.
-    if not stuck.any() or "python" in task.functions.code.signature.unread:
+    if not stuck.any() or "python" in task.functions.code.signature.holds:
         return
     run = np.flatnonzero(stuck)[0]
     x = np.concatenate(

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsos._problem.bounds import Bounds, as_bounds
 from jaxsos._problem.host import host
-from jaxsos._xla.signature import Same, jaxpr_signature, trace
+from jaxsos._xla.tracing.signature import Same, jaxpr_signature, trace
 
 __all__ = ["Bounds", "Problem", "as_bounds", "noisy"]
 

@@ -6,6 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxsos._xla.platform import full_precision
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -31,7 +33,8 @@ def bounded_jit(function: Callable[P, T], static_argnums: tuple[int, ...] = ()) 
             args, kwargs = structure.unflatten(leaves)
             for k, value in zip(static_argnums, static, strict=True):
                 args[k] = value
-            outputs, output_structure = jax.tree.flatten(function(*args, **kwargs))
+            with full_precision():
+                outputs, output_structure = jax.tree.flatten(function(*args, **kwargs))
             output_structures.append(output_structure)
             return outputs, _Place(len(output_structures) - 1)
 
@@ -43,7 +46,9 @@ def bounded_jit(function: Callable[P, T], static_argnums: tuple[int, ...] = ()) 
         traced = [None if k in static_argnums else value for k, value in enumerate(args)]
         leaves, structure = jax.tree.flatten((traced, kwargs))
         compiled, output_structures = compiled_for(structure, tuple(args[k] for k in static_argnums))
-        outputs, place = compiled(*leaves)
+        # `disable_jit` is for stepping through one's own code. A search, op by op, would take hours.
+        with jax.disable_jit(False):
+            outputs, place = compiled(*leaves)
         return output_structures[place].unflatten(outputs)
 
     return call

@@ -21,7 +21,7 @@ from jaxsos._xla.fast_trig import fast_trig
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
 from jaxsos._xla.platform import Form, in_cpu_kernel, in_form, tunes_cpu
 from jaxsos._xla.rewrite import CALLS, inner_programs, operations, rewritten
-from jaxsos._xla.tape import USER_SCOPE
+from jaxsos._xla.tracing.capture import USER_SCOPE
 
 T = TypeVar("T")
 
@@ -73,9 +73,7 @@ def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[
 
 
 def _run_rewritten(program: ClosedJaxpr, inputs: list[Any]) -> list[Array]:
-    fits = not (program.effects or _has_user_loop(program)) and all(
-        map(_fits_one_kernel, operations(program))
-    )
+    fits = not _has_user_loop(program) and all(map(_fits_one_kernel, operations(program)))
     program = rewritten(program, lambda step: fast_trig(step) or (plain_form(step) if fits else None))
     # Flags for XLA's libraries can make them claim plain operations too.
     usual = not any(library in os.environ.get("XLA_FLAGS", "") for library in ("ynn", "onednn"))

@@ -1,8 +1,8 @@
 """Small matrix products and long sums as plain loops, which one CPU kernel can hold.
 
 XLA hands each of these to a library. Any one of them splits a search loop into dozens of kernels, whose
-launches cost more than a small search's arithmetic. The plain forms add the same terms in another order, which
-XLA leaves open too, so they differ from the library's results by rounding alone.
+launches cost more than a small search's arithmetic. The plain forms add the same terms in another order,
+which XLA leaves open too, so they differ from the library's results by rounding alone.
 """
 
 import functools
@@ -23,6 +23,8 @@ _LARGEST_PRODUCT = 2**20
 # With more terms in one pass, LLVM no longer vectorises it.
 _TERMS_A_PASS = 5
 _SHORTEST_SPLIT_SUM = 33
+# The last shows in the result's dtype, which must be that of the factors.
+_PRODUCT_PARAMETERS = ("dimension_numbers", "precision", "preferred_element_type")
 
 
 def plain_form(operation: JaxprEqn) -> Callable[..., Any] | None:
@@ -39,10 +41,7 @@ def plain_form(operation: JaxprEqn) -> Callable[..., Any] | None:
             return _row_sums
         if arrays[0].size >= LIBRARY_REDUCTION:
             return functools.partial(_sum, axes)
-    # The dtypes were checked above, and with them `preferred_element_type`.
-    elif name == "dot_general" and has_only(
-        operation, "dimension_numbers", "precision", "preferred_element_type"
-    ):
+    elif name == "dot_general" and has_only(operation, *_PRODUCT_PARAMETERS):
         terms = math.prod(arrays[0].shape[axis] for axis in params["dimension_numbers"][0][0])
         # A CPU computes every `Precision` in full. A named algorithm is another matter: it may round.
         in_full = params["precision"] is None or isinstance(params["precision"], tuple)

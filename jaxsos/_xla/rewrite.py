@@ -30,7 +30,7 @@ def operations(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def has_only(operation: JaxprEqn, *known: str) -> bool:
-    """Whether every parameter but the `known` ones is None. A rule must not ignore one that it does not know."""
+    """Whether all but the `known` parameters are None. A rule must not ignore one that it does not know."""
     return all(value is None or name in known for name, value in operation.params.items())
 
 

@@ -47,16 +47,29 @@ class Signature:
     text: str  # A digest, the same in every process.
     objects: tuple[Any, ...]  # What the digest cannot cover, in order.
     cells: tuple[tuple[types.CellType, Any], ...]  # Callbacks' variables, each with the value that it had.
-    # "derivative" and "batching" for rules left out, and "python" for code that runs outside the trace.
-    unread: frozenset[str]
+    # What the computation holds that asks for care: "derivative" and "batching" for custom rules, which are
+    # left out; "python" for code that runs outside the trace; "product" for what has a precision; and
+    # "check" for checks that `checkify` must be able to reach.
+    holds: frozenset[str]
+    # What else must agree before compiled code is shared. Studies store `text`, so it cannot go there.
+    variant: tuple[Any, ...] = ()
+
+    @classmethod
+    def unique(cls) -> "Signature":
+        """For a computation that could not be read. It equals no other."""
+        return cls("unread", (Same(object()),), (), frozenset({"python"}))
 
     def __hash__(self) -> int:
         return hash(self.text)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Signature) or (self.text, self.objects) != (other.text, other.objects):
+        if not isinstance(other, Signature):
             return False
-        # A callback whose variable has been assigned since no longer does what its twin does.
+        if (self.text, self.objects, self.variant) != (other.text, other.objects, other.variant):
+            return False
+        # Compiled code keeps the callback that it was traced with, and that reads its variables when it runs.
+        # Two closures of one function were alike when traced, but if either's variable has been assigned
+        # since, the old closure would now see other data than the new one.
         pairs = zip(self.cells, other.cells, strict=True)
         return all(a[0] is b[0] or (_still_holds(*a) and _still_holds(*b)) for a, b in pairs)
 
@@ -75,13 +88,15 @@ class Signer:
         self._words: list[str] = []
         self._objects: dict[Any, int] = {}
         self._cells: list[tuple[types.CellType, Any]] = []
-        self._unread: set[str] = set()
+        self._holds: set[str] = set()
+        self._variant: list[Any] = []
         self._open: set[int] = set()
         self._context: Any = None
 
     def signature(self) -> Signature:
         text = hashlib.sha256("\0".join(self._words).encode(errors="replace")).hexdigest()
-        return Signature(text, tuple(self._objects), tuple(self._cells), frozenset(self._unread))
+        objects, cells, variant = tuple(self._objects), tuple(self._cells), tuple(self._variant)
+        return Signature(text, objects, cells, frozenset(self._holds), variant)
 
     def write(self, *words: Any) -> None:
         self._words.append(repr(words))
@@ -90,7 +105,8 @@ class Signer:
         self.write(signature.text)
         self._hold(*signature.objects)
         self._cells += signature.cells
-        self._unread |= signature.unread
+        self._holds |= signature.holds
+        self._variant += signature.variant
 
     def identity(self, value: Any) -> None:
         self._unknown(Same(value), value)
@@ -124,9 +140,13 @@ class Signer:
             self._context = eqn.ctx
             self.write("context")
             self._hold(eqn.ctx)
+        if "precision" in eqn.params:
+            self._holds.add("product")
+        if name == "check":
+            self._holds.add("check")
         transformation, rules = _LAZY_RULES.get(name, (None, ()))
         if transformation:
-            self._unread.add(transformation)
+            self._holds.add(transformation)
         for key, value in eqn.params.items():
             if key not in rules and key not in without and (name, key) != ("jit", "name"):
                 self._words.append(key)
@@ -156,7 +176,7 @@ class Signer:
             self.write(type(value).__name__, placed or _ADDRESS.sub("", repr(value)))
             self._hold(value)
             if callable(value) and not placed:
-                self._unread.add("python")
+                self._holds.add("python")
         else:
             self._unknown((type(value), value), value)
 
@@ -209,7 +229,7 @@ class Signer:
     def _unknown(self, stand_in: Any, value: Any) -> None:
         self.write(getattr(value, "__qualname__", type(value).__qualname__))
         self._hold(stand_in)
-        self._unread.add("python")
+        self._holds.add("python")
 
 
 def _is_hashable(value: Any) -> bool:
@@ -252,6 +272,15 @@ def jaxpr_signature(traced: Any) -> Signature:
     return signature
 
 
+def signature_of(traced: Any) -> Signature:
+    """`jaxpr_signature`, or if the jaxpr has a form that is not known here, one that equals no other."""
+    try:
+        return jaxpr_signature(traced)
+    except Exception:
+        return Signature.unique()
+
+
 def trace(function: Any, *arguments: Any) -> Any:
     """A jaxpr of `function` as it is now. JAX would hand back an old one for a function that it has seen."""
-    return jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+    with jax.disable_jit(False):  # Else loops would be unrolled.
+        return jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)

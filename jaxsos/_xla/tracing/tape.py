@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxsos._xla import conversions
-from jaxsos._xla.signature import Signature, Signer
+from jaxsos._xla.tracing import conversions
+from jaxsos._xla.tracing.signature import Signature, Signer
 
 # Values are numbered. This maps each number to its value.
 _Values = dict[int, Any]
@@ -77,24 +77,29 @@ class Tape(NamedTuple):
     def play(self, constants: Constants, *inputs: Any) -> list[Array]:
         values = dict(self.fixed)
         for (number, dtype), array in zip(self.arrays, constants.arrays, strict=True):
-            values[number] = _as(dtype, array)
+            values[number] = as_dtype(dtype, array)
         for dtype, numbers in self.scalars.items():
             vector = jnp.asarray(constants.scalars[dtype], dtype)
             values.update((n, lax.index_in_dim(vector, k, keepdims=False)) for k, n in enumerate(numbers))
-        return self.block.as_function(values)(*(_as(*pair) for pair in zip(self.dtypes, inputs, strict=True)))
+        return self.block.as_function(values)(
+            *(as_dtype(*pair) for pair in zip(self.dtypes, inputs, strict=True))
+        )
 
 
-def _as(dtype: Any, value: Any) -> Any:
+def as_dtype(dtype: Any, value: Any) -> Any:
     return value if jax.typeof(value).dtype == dtype else jnp.asarray(value, dtype)
 
 
-def record(closed: Any) -> tuple[Tape, Constants]:
+def record(closed: Any) -> tuple[Tape, Constants, list[int | None]]:
+    """Also the place of each of the jaxpr's own constants in `Constants.arrays`. An empty one has none."""
     recorder = _Recorder()
     block, dtypes = recorder.block(closed), [var.aval.dtype for var in closed.jaxpr.invars]
     signature = recorder.signer.signature()
     tape = Tape(block, dtypes, recorder.array_numbers, recorder.scalar_numbers, recorder.fixed, signature)
     scalars = {dtype: np.array(values, dtype) for dtype, values in recorder.scalars.items()}
-    return tape, Constants(tuple(recorder.arrays), scalars)
+    places = {number: place for place, (number, _) in enumerate(recorder.array_numbers)}
+    own = [places.get(recorder.number_by_id.get(id(constant), 0)) for constant in closed.consts]
+    return tape, Constants(tuple(recorder.arrays), scalars), own
 
 
 class _Recorder:
@@ -106,7 +111,7 @@ class _Recorder:
         self.scalar_numbers: dict[str, list[int]] = {}
         self.fixed: _Values = {}
         self._count = 0
-        self._by_id: dict[int, int] = {}
+        self.number_by_id: dict[int, int] = {}
 
     def block(self, closed: Any) -> _Block:
         inputs, steps = [self._number() for _ in closed.jaxpr.invars], list[_Step]()
@@ -147,15 +152,15 @@ class _Recorder:
     def _array(self, value: Any, aval: Any) -> int:
         if not aval.size and not isinstance(value, jax.core.Tracer):
             return self._fix(value, aval)
-        if id(value) not in self._by_id:
-            number = self._by_id[id(value)] = self._number()
+        if id(value) not in self.number_by_id:
+            number = self.number_by_id[id(value)] = self._number()
             self.signer.write("array", aval.shape, aval.dtype)
             self.array_numbers.append((number, aval.dtype))
             conversions.note(value)
             # A copy, because its owner may write to it, and because JAX reuses its own conversion of a
             # NumPy array for as long as that lives, even after a write or a change of precision.
             self.arrays.append(np.array(value) if isinstance(value, np.ndarray) else value)
-        return self._by_id[id(value)]
+        return self.number_by_id[id(value)]
 
     def _literal(self, literal: Any, is_exponent: bool) -> int:
         if _is_array(literal):

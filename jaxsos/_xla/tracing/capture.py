@@ -1,0 +1,117 @@
+"""Trace a user's function, and split it into code, which keys what is compiled, and data.
+
+There are two ways to play it afterwards. A `Tape` takes every constant as data. JAX's ordinary way runs the
+jaxpr as it was traced, so that a new number inside the function compiles again. That way is taken where the
+program may not be rewritten, or where the tape cannot be made or played.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsos._xla import sharding
+from jaxsos._xla.compat import may_rewrite
+from jaxsos._xla.tracing.signature import Signature, signature_of, trace
+from jaxsos._xla.tracing.tape import Constants, Tape, as_dtype, record
+
+# The name of the user's operations in a traced search, and so in a profile.
+USER_SCOPE = "jaxsos_user_function"
+
+_MOST_TAPES_REMEMBERED = 4096
+_playable: set[str] = set()  # The signatures of tapes that have been tried.
+
+
+class _Jaxpr(NamedTuple):
+    """A jaxpr whose first inputs are `Constants.arrays`."""
+
+    run: Callable[..., list[Array]]
+
+    def play(self, constants: Constants, *inputs: Any) -> list[Array]:
+        return self.run(*constants.arrays, *inputs)
+
+
+class Captured(NamedTuple):
+    """A function without its `Constants`."""
+
+    program: Tape | _Jaxpr
+    signature: Signature
+    placement: sharding.Placement | None  # None if it can run on any devices.
+
+    def play(self, constants: Constants, *inputs: Any) -> list[Array]:
+        with jax.named_scope(USER_SCOPE):
+            if self.placement is None:
+                return self.program.play(constants, *inputs)
+            return self.placement.call(self.program.play, constants, *inputs)
+
+
+def capture(function: Callable[..., Any], *inputs: Any) -> tuple[Captured, Constants]:
+    """`function` as it is now, for inputs like these."""
+    if sharding.mesh_of(inputs) is not None and not (sharding.manual_axes() or sharding.is_split(inputs)):
+        # A trace holds only on the mesh that it was made on, and most functions need none.
+        with sharding.types_without_mesh(), contextlib.suppress(Exception):
+            captured, constants = _capture(function, [_type_alone(each) for each in inputs])
+            if captured.placement is None:
+                return captured, constants
+    return _capture(function, inputs)
+
+
+def _type_alone(array: Any) -> Any:
+    if not isinstance(array, jax.Array):
+        return array
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=jax.typeof(array).weak_type)
+
+
+def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Constants]:
+    closed, program = trace(function, *inputs), None
+    try:
+        # Even when the tape is not played, it settles what is stored: the data, and the signature's text.
+        tape, constants, places = record(closed)
+        signature = tape.signature
+        program = tape if may_rewrite() and _can_play(tape, constants, inputs) else None
+    except Exception:  # The jaxpr has a form that is not known here.
+        constants = Constants(
+            tuple(np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts), {}
+        )
+        signature, places = Signature.unique(), list(range(len(closed.consts)))
+    placement = sharding.Placement.of((constants, *inputs))
+    variant: tuple[Any, ...] = () if placement is None else (placement,)
+    if program is None:
+        program, whole = _ordinary(closed, constants, places, inputs)
+        variant += (whole,)
+    return Captured(program, dataclasses.replace(signature, variant=variant), placement), constants
+
+
+def _can_play(tape: Tape, constants: Constants, inputs: Any) -> bool:
+    """Try it now. Once a search is compiled for a tape, it is too late to choose the other way."""
+    if tape.signature.text not in _playable:
+        try:
+            trace(tape.play, constants, *inputs)
+        except Exception:
+            return False
+        if len(_playable) >= _MOST_TAPES_REMEMBERED:
+            _playable.clear()
+        _playable.add(tape.signature.text)
+    return True
+
+
+def _ordinary(
+    closed: Any, constants: Constants, places: list[int | None], inputs: Any
+) -> tuple[_Jaxpr, Signature]:
+    """The jaxpr with its captured arrays as inputs, and a signature that covers every number left in it."""
+
+    def run(arrays: tuple[Any, ...], *inputs: Any) -> list[Array]:
+        given = [own if k is None else arrays[k] for k, own in zip(places, closed.consts, strict=True)]
+        return jax.core.eval_jaxpr(closed.jaxpr, given, *inputs)
+
+    opened = trace(run, constants.arrays, *inputs)
+    kinds = [variable.aval.dtype for variable in opened.jaxpr.invars]
+
+    def play(*leaves: Any) -> list[Array]:
+        return jax.core.eval_jaxpr(opened.jaxpr, opened.consts, *map(as_dtype, kinds, leaves))
+
+    return _Jaxpr(play), signature_of(opened)
