@@ -37,6 +37,7 @@ from jaxsos._core.constraint_handlers import adaptive_epsilon, epsilon_schedule,
 from jaxsos._core.method import Method
 from jaxsos._core.registry import methods
 from jaxsos._engine.result import Result, Status
+from jaxsos._parallel.tilted import tilted
 from jaxsos._problem.host import host
 from jaxsos._problem.problem import Bounds, Problem, noisy
 from jaxsos._version import VERSION as __version__
@@ -87,6 +88,7 @@ __all__ = [
     "soma",
     "sos",
     "step",
+    "tilted",
 ]
 
 # In a checkout the two sub-packages lie beside this folder and not in it.

@@ -16,6 +16,7 @@ from jaxsos._engine.polish_key import comparable
 from jaxsos._engine.result import Result
 from jaxsos._engine.watch import Watch
 from jaxsos._parallel import dispatch
+from jaxsos._parallel.tilted import check_adjoint, solve_tilted, tilted
 from jaxsos._parallel.traced import solve_traced
 from jaxsos._problem.precision import warn_if_coarse
 from jaxsos._problem.problem import Problem
@@ -52,6 +53,9 @@ def minimize(
     snapshots: int | None = None,
     max_seconds: float | None = None,
     callback: Callable[[Result], Any] | None = None,
+    has_aux: Any = False,
+    keep_population: bool = False,
+    adjoint: tilted | None = None,
 ) -> Result:
     """Search a box, or from `x0`, for the least value of `fun`, in one run or many.
 
@@ -100,7 +104,13 @@ def minimize(
         callback: `callback(result)` sees the result so far, of all runs, and stops the search by returning
             True or raising `StopIteration`. It is called at each hundredth of the budget, or sooner if that
             is slow to come; with a host function, after each generation.
+        has_aux: `fun` returns `(value, aux)`, and `result.aux` is the aux at `result.x`. The constraints are
+            then called as `ineq(x, aux, *args)`, so that one simulation serves them all. For a `host`
+            function under a JAX transformation, pass the aux's `jax.ShapeDtypeStruct`s in place of True.
+        keep_population: Also return the final population, which holds `result.x`, and its values.
+        adjoint: How `result.x` is differentiated. The default is exact; `tilted(step)` also sees jumps.
     """
+    check_adjoint(adjoint)
     watch = Watch(max_seconds, callback)
     options: dict[str, Any] = {
         "key": key,
@@ -122,8 +132,11 @@ def minimize(
         "share_noise": share_noise,
         "reevaluate": False if reevaluate is None and polish is not None else reevaluate,
         "snapshots": snapshots,
+        "has_aux": has_aux,
+        "keep_population": keep_population,
     }
-    if all_on_host(fun, ineq, eq) and not is_staging():
+    # Constraints that take a host function's aux are called on the host too, wrapped or not.
+    if all_on_host(fun, *(() if has_aux is True else (ineq, eq))) and not is_staging():
         with enable_x64(True):
             job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)
         if not is_traced(job):
@@ -139,6 +152,8 @@ def minimize(
                 f"{'max_seconds' if callback is None else 'callback'} needs Python, so it cannot be used "
                 f"{where}; drop it, or use patience or target, which are compiled"
             )
+        if adjoint is not None:
+            return solve_tilted(job, polish, adjoint)
         return solve_traced(job.task, job.method, job.key, job.runs, polish, job.first_run)
     if job.task.on_host:
         return solve_on_host(with_exact_levels(job, options), progress, watch).result()

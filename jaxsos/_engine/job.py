@@ -20,6 +20,7 @@ from jaxsos._problem.bounds import rows_of
 from jaxsos._problem.box import make_box
 from jaxsos._problem.callables import NO_FUNCTIONS, Parts
 from jaxsos._problem.host import begin_search
+from jaxsos._problem.outputs import as_aux_shape
 from jaxsos._problem.problem import Problem
 from jaxsos._problem.start import make_start
 from jaxsos._problem.task import Task, traced_functions
@@ -62,6 +63,8 @@ def make_job(
     share_noise: bool | None = None,
     reevaluate: Any = None,
     snapshots: Any = None,
+    has_aux: Any = False,
+    keep_population: bool = False,
     **unknown: Any,
 ) -> Job:
     for name in unknown:
@@ -93,11 +96,15 @@ def make_job(
             f"max_evals={max_evals} cannot pay for the first population of {method.size}; "
             "raise max_evals, or lower pop_size"
         )
+    if fun is NO_FUNCTIONS and has_aux is not False:
+        raise TypeError(
+            "has_aux is for a search that calls your function; with ask and tell, keep it yourself"
+        )
     check_range("eq_tol", eq_tol, 0)
     if target is not None:
         check_range("target", target)
     start = make_start(x0, scale, box, method.size, method.self_tuning)
-    parts = Parts(fun, ineq, eq, args if type(args) is tuple else (args,))
+    parts = Parts(fun, ineq, eq, args if type(args) is tuple else (args,), as_aux_shape(has_aux))
     task = Task(
         functions=fun if fun is NO_FUNCTIONS else traced_functions(parts, box.layout, dtype),
         lower=box.lower,
@@ -115,6 +122,7 @@ def make_job(
         maximize=bool(maximize),
         stop_at_target=bool(stop_at_target),
         constrained=bool(ineq or eq),
+        keep_population=bool(keep_population),
     )
     task = with_noise_handling(with_patience(task, patience, tol), method, share_noise, reevaluate)
     begin_search((fun, *ineq, *eq), len(ineq), task.final_evals is not None)

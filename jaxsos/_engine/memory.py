@@ -24,8 +24,11 @@ def run_bytes(task: Task, method: Method) -> int:
 
 def result_bytes(task: Task, method: Method, runs: int) -> int:
     """The results, and their copy while they are gathered."""
-    points = 1 + task.snapshots * method.size
-    return 2 * runs * (points * len(task.lower) + 3 * HISTORY_LENGTH + 8) * task.dtype.itemsize
+    points = 1 + (task.snapshots + task.keep_population) * method.size
+    aux_bytes = (
+        sum(leaf.size * leaf.dtype.itemsize for leaf in task.aux_shape.leaves) if task.aux_shape else 0
+    )
+    return 2 * runs * ((points * len(task.lower) + 3 * HISTORY_LENGTH + 8) * task.dtype.itemsize + aux_bytes)
 
 
 @functools.cache

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxsos._problem.host import host
+from jaxsos._problem.outputs import OBJECTIVE, AuxShape
 from jaxsos._problem.problem import noisy
 from jaxsos._util.checks import is_traced
 from jaxsos._xla import sharding
@@ -34,6 +35,7 @@ class Parts(NamedTuple):
     ineq: tuple[Callable[..., Any], ...]
     eq: tuple[Callable[..., Any], ...]
     args: tuple[Any, ...]
+    aux: AuxShape | None = None  # None without `has_aux`.
 
 
 class _Traced(NamedTuple):
@@ -58,6 +60,7 @@ class Code:
     host_args: tuple[Any, tuple[Any, ...]] | None
     words: tuple[str | bool, ...]
     signature: Signature
+    aux: AuxShape | None = None
     # If traced inside a `shard_map`, the axes along which the devices have different points.
     varying: sharding.Axes | None = None
 
@@ -71,7 +74,9 @@ class Code:
         return hash(self.signature)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Code) and self.signature == other.signature)
+        return self is other or (
+            isinstance(other, Code) and self.signature == other.signature and self.aux == other.aux
+        )
 
     def __repr__(self) -> str:
         return f"Code({self.signature.text[:12]})"
@@ -105,12 +110,12 @@ class Functions:
         cls,
         parts: Parts,
         x: jax.ShapeDtypeStruct,
-        call: Callable[..., Array],
+        call: Callable[..., Any],
         *,
         varying: sharding.Axes = frozenset(),
         as_written: bool = False,
     ) -> "Functions":
-        """Trace `call(term, function, x, args, key)` for each function that JAX can trace.
+        """Trace `call(term, function, x, args, **extra_inputs)` for each function that JAX can trace.
 
         Args:
             parts: The functions and their arguments.
@@ -136,7 +141,7 @@ class Functions:
 
     @classmethod
     def _traced(
-        cls, parts: Parts, x: jax.ShapeDtypeStruct, call: Callable[..., Array], varying: sharding.Axes
+        cls, parts: Parts, x: jax.ShapeDtypeStruct, call: Callable[..., Any], varying: sharding.Axes
     ) -> tuple["Functions", sharding.Axes]:
         """Also the axes of a `shard_map` along which their values vary."""
         source, functions, found = parts, (parts.fun, *parts.ineq, *parts.eq), set(varying)
@@ -145,12 +150,17 @@ class Functions:
         leaves, structure = jax.tree.flatten(parts)
         data = [leaf for leaf in leaves if _is_data(leaf)]
 
-        def output(term: int, x: Array, *inputs: Any) -> Array:
-            fun, ineq, eq, args = _filled(structure, _hollow(leaves), inputs)
-            x = sharding.as_varying(x, varying)
-            values = call(term, (fun, *ineq, *eq)[term], x, args, *inputs[len(data) :])
-            found.update(sharding.varying_axes(values))
-            return sharding.as_local(values, varying)
+        aux = parts.aux
+
+        def output(term: int, x: Array, data: Any, extra_inputs: dict[str, Any]) -> Any:
+            nonlocal aux
+            fun, ineq, eq, args, _ = _filled(structure, _hollow(leaves), data)
+            x, extra_inputs = sharding.as_varying((x, extra_inputs), varying)
+            result = call(term, (fun, *ineq, *eq)[term], x, args, **extra_inputs)
+            if aux is not None and term == OBJECTIVE:
+                aux = AuxShape.of(result[1])
+            found.update(sharding.varying_axes(result))
+            return sharding.as_local(result, varying)
 
         signer, terms, constants = Signer(), list[host | _Traced](), list[Constants | None]()
         for term, function in enumerate(functions):
@@ -161,7 +171,8 @@ class Functions:
                 constants.append(None)
                 continue
             is_noisy = isinstance(function, noisy)
-            captured, own = _checked_capture(functools.partial(output, term), x, *data, *_key(is_noisy))
+            inputs = (x, data, _extra_inputs(term, is_noisy, aux))
+            captured, own = _checked_capture(functools.partial(output, term), *inputs)
             signer.write(is_noisy)
             signer.include(captured.signature)
             terms.append(_Traced(captured, is_noisy))
@@ -175,7 +186,7 @@ class Functions:
         words = tuple(leaf for leaf in leaves if isinstance(leaf, str | bool))
         signer.write(len(parts.ineq), words)
         axes = varying if sharding.manual_axes() else None
-        code = Code(tuple(terms), len(parts.ineq), host_args, words, signer.signature(), axes)
+        code = Code(tuple(terms), len(parts.ineq), host_args, words, signer.signature(), aux, axes)
         return cls(code, data, constants, source), frozenset(found)
 
     def with_rules(self, x: jax.ShapeDtypeStruct, derivatives: bool) -> "Functions":
@@ -187,9 +198,9 @@ class Functions:
         if not code.signature.holds & {"batching", "derivative" if derivatives else None}:
             return self
         signer.include(code.signature)
-        for term, constants in zip(code.terms, self.constants, strict=True):
+        for number, (term, constants) in enumerate(zip(code.terms, self.constants, strict=True)):
             if isinstance(term, _Traced):
-                inputs = (x, *self.data, *_key(term.is_noisy))
+                inputs = (x, *self.data, *jax.tree.leaves(_extra_inputs(number, term.is_noisy, code.aux)))
                 for signature in rule_signatures(term.captured, constants, inputs, derivatives):
                     signer.include(signature)
 
@@ -201,7 +212,7 @@ class Functions:
 
     @property
     def parts(self) -> Parts:
-        """The functions to call. A traced one takes a flat point alone; `args` is for host functions."""
+        """The functions to call. A traced one is a `_play` of a flat point; `args` is for host functions."""
         functions: list[Any] = []
         for term, constants in zip(self.code.terms, self.constants, strict=True):
             if isinstance(term, host):
@@ -260,14 +271,21 @@ def _describe(function: host) -> str:
     return signer.signature().text
 
 
-def _play(captured: Captured, constants: Constants, data: Any, x: Array, key: Array | None = None) -> Array:
-    return captured.play(constants, x, *data, *([] if key is None else [key]))[0]
+def _play(captured: Captured, constants: Constants, data: Any, x: Array, **extra_inputs: Any) -> list[Array]:
+    """The function's output as a vector, followed by the leaves of an objective's aux."""
+    return captured.play(constants, x, *data, *jax.tree.leaves(extra_inputs))
+
+
+def _extra_inputs(term: int, is_noisy: bool, aux: AuxShape | None) -> dict[str, Any]:
+    """The shapes of what a function takes beside `x` and `args`."""
+    inputs = {"key": _key_shape()} if is_noisy else {}
+    return inputs if aux is None or term == OBJECTIVE else inputs | {"aux": aux.tree()}
 
 
 @functools.cache
-def _key(is_noisy: bool) -> tuple[Any, ...]:
+def _key_shape() -> Any:
     with sharding.types_without_mesh():
-        return (jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")),) if is_noisy else ()
+        return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
 def _hollow(leaves: list[Any]) -> tuple[Any, ...]:

@@ -50,11 +50,11 @@ class Captured(NamedTuple):
 
 
 def capture(function: Callable[..., Any], *inputs: Any) -> tuple[Captured, Constants]:
-    """`function` as it is now, for inputs like these."""
+    """`function` as it is now, for inputs like these. It is played with their leaves, and gives a list."""
     if sharding.mesh_of(inputs) is not None and not (sharding.manual_axes() or sharding.is_split(inputs)):
         # A trace holds only on the mesh that it was made on, and most functions need none.
         with sharding.types_without_mesh(), contextlib.suppress(Exception):
-            captured, constants = _capture(function, [_type_alone(each) for each in inputs])
+            captured, constants = _capture(function, jax.tree.map(_type_alone, inputs))
             if captured.placement is None:
                 return captured, constants
     return _capture(function, inputs)
@@ -68,6 +68,7 @@ def _type_alone(array: Any) -> Any:
 
 def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Constants]:
     closed, program = trace(function, *inputs), None
+    inputs = jax.tree.leaves(inputs)
     try:
         # Even when the tape is not played, it settles what is stored: the data, and the signature's text.
         tape, constants, places = record(closed)
