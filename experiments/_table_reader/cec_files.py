@@ -80,7 +80,7 @@ def _matrix(path: Path, lines: list[Line]) -> Grid | None:
         log.warning(f"{path.name}: line {body.pop().number} is taken for a note or a summary and left out")
     header = top[-1] if top else Line(0, [])
     runs = _run_columns(header)
-    is_other_header = not runs and not numbers(header) and header.filled >= width
+    is_other_header = not runs and any(not numbers(line) and line.filled >= width - 1 for line in top)
     has_names = any(role_of(cell) in ("method", "problem") for cell in header.cells if cell and runs)
     if not body or is_other_header or has_names or any(looks_like_problem(line.cells[0]) for line in body):
         return None

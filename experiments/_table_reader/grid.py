@@ -1,23 +1,28 @@
-"""Find the table in a user's file, among its titles, margins and notes."""
+"""Bring a user's file to a plain table, which `means` or `runs` then reads.
 
+A plain table has one header row, and at most one statistic. What could be read in two ways is refused, with
+the flag that settles it.
+"""
+
+import functools
 import logging
 import re
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from jaxsos.experiments._table_reader.cec_files import cec_grid
 from jaxsos.experiments._table_reader.cells import Grid, label
-from jaxsos.experiments._table_reader.headings import PROBLEM_COLUMN, SUMMARY, role_of, statistic_of
+from jaxsos.experiments._table_reader.find_table import find_table
+from jaxsos.experiments._table_reader.headings import SUMMARY, role_of, statistic_of
 from jaxsos.experiments._table_reader.lines import Line, split_lines
-from jaxsos.experiments._table_reader.numbers import readings
-from jaxsos.experiments._table_reader.statistic_layouts import from_two_headers, with_one_statistic
+from jaxsos.experiments._table_reader.numbers import has_fractions, readings
+from jaxsos.experiments._table_reader.statistics_by_column import from_headings, from_pairs, from_two_headers
+from jaxsos.experiments._table_reader.statistics_by_row import from_rows
 from jaxsos.experiments._table_reader.workbook import ZIP_MARK, sheet_lines
 from jaxsos.experiments._text.decode import decode, read_bytes
 from jaxsos.experiments._text.validation import blame
 
 MOST_BYTES = 50 * 10**6
-MOST_METHODS = 500
 
 log = logging.getLogger("jaxsos")
 
@@ -33,7 +38,7 @@ def read_grid(
     rows: str | None = None,
     leave_out: Sequence[str] = (),
 ) -> Grid:
-    """The file's table, with one header row and at most one statistic. Each option is a flag."""
+    """The file's plain table. Each option is the command's flag of that name."""
     data = read_bytes(path, MOST_BYTES)
     text = None if data.startswith(ZIP_MARK) else decode(path, data, encoding)
     with blame(str(path)):
@@ -42,11 +47,17 @@ def read_grid(
         lines = sheet_lines(data, sheet) if text is None else split_lines(text)
         grid = cec_grid(path, lines, decimal, runs_in_rows=rows == "runs")
         if grid is None:
-            above, header, body = _drop_empty_columns(*_find_table(lines))
-            grid = from_two_headers(Grid(path, header, body), above, statistic)
-            grid = _without(_without_second_header(grid), leave_out)
-            if grid.statistic is None and rows != "runs":
-                grid = with_one_statistic(grid, statistic, value_column, trust_headings=rows == "problems")
+            above, header, body = find_table(lines)
+            grid = Grid(path, header, body)
+            grid = _without_second_header(from_two_headers(grid, above, statistic) or grid)
+            grid = functools.reduce(_without, leave_out, grid)
+            if grid.statistic is None and rows != "runs" and not _numbers_runs(grid):
+                grid = (
+                    from_rows(grid, statistic)
+                    or from_pairs(grid, statistic, value_column)
+                    or from_headings(grid, statistic, may_be_methods=rows == "problems")
+                    or grid
+                )
         if statistic is not None and grid.statistic is None:
             raise ValueError(
                 f"no rows or columns are labelled {statistic!r}; correct or leave out --statistic"
@@ -55,6 +66,14 @@ def read_grid(
         line = grid.body.pop()
         log.warning(f"line {line.number} ({line.cells[0]!r}) is taken for a summary and left out")
     return grid
+
+
+def _numbers_runs(grid: Grid) -> bool:
+    """Whether the table numbers its runs. A row or a column called Mean then only sums them up."""
+    headings = grid.header.cells
+    across = sum(role_of(heading) == "one run" for heading in headings) > 1
+    down = (grid.column(column) for column, heading in enumerate(headings) if role_of(heading) == "run")
+    return across or any(len({*filter(readings, cells)}) > 1 and not has_fractions(cells) for cells in down)
 
 
 def _without_second_header(grid: Grid) -> Grid:
@@ -75,85 +94,25 @@ def _without_second_header(grid: Grid) -> Grid:
     return grid
 
 
-def _without(grid: Grid, names: Sequence[str]) -> Grid:
-    """The grid less the columns that one of `names` heads, and the rows that one of them labels."""
-    unwanted = {name.strip().casefold() for name in names}
-    if not unwanted:
-        return grid
+def _without(grid: Grid, name: str) -> Grid:
+    """The grid less the columns that `name` heads, or else less the rows that it labels."""
 
-    def is_unwanted(cell: str) -> bool:
-        return label(cell).casefold() in unwanted
+    def is_named(cell: str) -> bool:
+        return label(cell).casefold() == name.strip().casefold()
 
-    grid = grid.with_columns(c for c, heading in enumerate(grid.header.cells) if not is_unwanted(heading))
-    if not grid.header.cells:
-        raise ValueError("--leave-out leaves no column; name fewer")
-
-    def labels(line: Line) -> list[str]:
-        return [cell for column, cell in enumerate(line.cells) if column == 0 or not readings(cell)]
-
-    return grid._replace(body=[line for line in grid.body if not any(map(is_unwanted, labels(line)))])
-
-
-def _find_table(lines: list[Line]) -> tuple[Line, Line, list[Line]]:
-    """The line above the header, the header, and the rows under it without the notes below them."""
-    if _is_one_column(lines):
-        header = Line(lines[0].number, [" ".join(filter(None, lines[0].cells))])  # Split at its spaces.
-        return Line(0, []), header, [Line(line.number, list(filter(None, line.cells))) for line in lines[1:]]
-    start = _covering_line(lines, _first_wide_line(lines))
-    above, header = lines[start - 1] if start else Line(0, []), lines[start]
-    numeric = all(readings(cell) for cell in header.cells[1:] if cell)
-    if numeric and not PROBLEM_COLUMN.fullmatch(header.cells[0].lower()):
-        raise ValueError(
-            f"line {header.number} holds numbers, with no full header above it; name every method in a "
-            "header row, which starts with `problem` if their names are numbers, or name a CEC competition's "
-            "result file as in SOS_5_30.txt, for function 5 at D=30"
-        )
-    body = [line for line in lines[start + 1 :] if line.cells != header.cells]
-    while body and _is_note(body[-1]):
-        note = body.pop()
-        log.warning(f"line {note.number} is taken for a note and left out: {max(note.cells)[:60]!r}")
-    return above, header, body
-
-
-def _first_wide_line(lines: list[Line]) -> int:
-    """The header is usually the first line as wide as the data, less the corner. It may hold numbers."""
-    widths = Counter(line.filled for line in lines if line.filled > 1 and any(map(readings, line.cells)))
-    if not widths:
-        raise ValueError("no row of numbers was found; give a row for each run, or for each problem")
-    width = max(widths, key=lambda width: (widths[width], width))
-    wide = (line.filled >= max(2, width - 1) or (width == 2 and line.cells[:1] == [""]) for line in lines)
-    start = next((i for i, is_wide in enumerate(wide) if is_wide), 0)
-    # A title with the separator in it can be that wide too, but the header under it is wider.
-    for index in range(start + 1, len(lines)):
-        if any(map(readings, lines[index].cells)):
-            break
-        if lines[start].filled < lines[index].filled <= width:
-            start = index
-    return start
-
-
-def _covering_line(lines: list[Line], start: int) -> int:
-    """The first line that has a heading over every number of the first row of data, or else `start`.
-
-    Merged cells leave gaps in both the header and the data, so width alone can point to the wrong line.
-    In a header of two rows, a column's heading may be in either.
-    """
-    data = next((i for i in range(start, len(lines)) if any(map(readings, lines[i].cells))), start)
-    numbers = {column for column, cell in enumerate(lines[data].cells) if column > 0 and readings(cell)}
-
-    def filled(index: int) -> set[int]:
-        return {column for column, cell in enumerate(lines[index].cells) if cell} if index >= 0 else set()
-
-    for index in range(start if start < data else 0, data):
-        if lines[index].filled > 1 and numbers <= filled(index) | filled(index - 1):
-            return index
-    return start
-
-
-def _is_one_column(lines: list[Line]) -> bool:
-    """A heading over one number a line, as are the runs of one method on one problem."""
-    numbers = [any(map(readings, line.cells)) for line in lines]
-    return len(lines) > 2 and not numbers[0] and any(numbers) and all(line.filled == 1 for line in lines[1:])
+    columns = [column for column, heading in enumerate(grid.header.cells) if not is_named(heading)]
+    if 0 < len(columns) < len(grid.header.cells):
+        return grid.with_columns(columns)
+    kept, found = [], None
+    for line in grid.body:
+        if found is None or line.cells[found]:  # A merged name also covers the rows under it.
+            labels = (c for c, cell in enumerate(line.cells) if c == 0 or not readings(cell))
+            found = next((column for column in labels if is_named(line.cells[column])), None)
+        if found is None:
+            kept.append(line)
+    if len(kept) == len(grid.body):
+        log.warning(f"{grid.path.name} has no row or column {name!r} to leave out")
+    return grid._replace(body=kept)
 
 
 def _is_units(line: Line) -> bool:
@@ -166,34 +125,3 @@ def _is_units(line: Line) -> bool:
     return not has_results and (
         not line.cells[0] or all(re.fullmatch(r"[(\[].*|[-–]", word) for word in words)
     )
-
-
-def _is_note(line: Line) -> bool:
-    """A sentence, as opposed to a problem's name with its values missing."""
-    text = " ".join(filter(None, line.cells))
-    sentence = len(text.split()) > 2 or text.startswith(("#", "*", "(")) or ":" in text
-    return line.filled == 1 and sentence
-
-
-def _drop_empty_columns(above: Line, header: Line, body: list[Line]) -> tuple[Line, Line, list[Line]]:
-    lines = [header, *body]
-    width = max(len(line.cells) for line in lines)
-    if width > MOST_METHODS * 40:
-        raise ValueError(f"it has {width} columns; give at most {MOST_METHODS} methods")
-    # R's write.table leaves the corner out.
-    one_short = all(len(line.cells) == len(header.cells) + 1 == line.filled for line in body)
-    named_rows = one_short and len({line.cells[0] for line in body}) == len(body) > 0
-    numbered = named_rows and all(line.cells[0].isdecimal() and not readings(line.cells[1]) for line in body)
-    if numbered or (named_rows and not PROBLEM_COLUMN.fullmatch(header.cells[0].lower())):
-        log.warning(
-            f"the header is one cell short, so {header.cells[0]!r} is taken to head the second column"
-        )
-        lines[0] = Line(header.number, ["", *header.cells])
-    used = sorted({column for line in lines for column, cell in enumerate(line.cells) if cell})
-    if len(used) > MOST_METHODS + 1:
-        raise ValueError(f"it has {len(used)} columns; give at most {MOST_METHODS} methods")
-    above, header, *body = (
-        Line(line.number, [line.cells[column] if column < len(line.cells) else "" for column in used])
-        for line in (above, *lines)
-    )
-    return above, header, body

@@ -4,6 +4,8 @@ import functools
 import re
 import unicodedata
 
+import jaxsos
+from jaxsos.experiments._text.wording import plain_label
 from jaxsos.functions._registry import ENTRIES, canonical_name
 
 SUMMARY = re.compile(
@@ -12,6 +14,8 @@ SUMMARY = re.compile(
 PROBLEM_COLUMN = re.compile(
     r"|#|no\.?|id|f|fun|func|name|(test )?(problem|function|benchmark|data ?set|instance)s?"
 )
+
+NAMING_ROLES = ("problem", "method", "dim")
 
 _TAG = "s?(name|label|id|no|nr|num|number|index|idx)?"
 _BEST = "(final|best|global|min|last|abs|absolute|optimal)*"
@@ -44,9 +48,7 @@ _ROLES = {
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
 
-_OF = (
-    "(of)?(function|objective)?(error|err|fitness|fit|value|val|cost|weight|fx?|fun|result|solution|score)?s?"
-)
+_OF = "(of)?(function|objective)?(error|err|fitness|fit|value|val|cost|weight|fx?|fun|result|solution|score)?"
 _DEVIATION = (
     "(std?|standard)?dev(iation)?|stdv?|sd|sigma|σ"
     "|stabw|standardabweichung|ecarttype|desviacion(estandar)?|标准差"
@@ -67,7 +69,7 @@ _STATISTICS = {
         "|p|pval(ue)?|h|sig(n|nificance)?|ttest|wilcoxon|sr|success(rate)?|var(iance)?|sem?|iqr|count"
     ),
 }
-_STATISTIC_PATTERNS = {kind: re.compile(f"{_OF}({words}){_OF}") for kind, words in _STATISTICS.items()}
+_STATISTIC_PATTERNS = {kind: re.compile(f"{_OF}({words}){_OF}s?") for kind, words in _STATISTICS.items()}
 
 
 @functools.lru_cache(maxsize=2**12)
@@ -93,3 +95,7 @@ def looks_like_problem(label: str) -> bool:
     """As do "F3", "g06", "F1: Zakharov", "CEC2017 F5" and a built-in problem's name."""
     numbered = re.match(r"(?i)cec|([fg]|func(tion)?|problem)[ _]?\d+(?![a-z]|-[a-z])", label)
     return bool(numbered) or canonical_name(label) in ENTRIES
+
+
+def looks_like_method(label: str) -> bool:
+    return plain_label(label) in {*map(plain_label, jaxsos.methods()), "ga", "abc", "gwo", "woa"}

@@ -13,10 +13,12 @@ from jaxsos.experiments._table_reader.cells import Grid, is_numeric, label, read
 from jaxsos.experiments._table_reader.headings import (
     PROBLEM_COLUMN,
     SUMMARY,
+    looks_like_method,
     looks_like_problem,
     role_of,
     statistic_of,
 )
+from jaxsos.experiments._table_reader.lines import Line
 from jaxsos.experiments._table_reader.numbers import has_fractions, readings
 from jaxsos.experiments._table_reader.run_layout import two_columns_named
 from jaxsos.experiments._table_reader.statistic_labels import split_label
@@ -25,6 +27,7 @@ from jaxsos.experiments._text.validation import blame
 
 _NOT_A_METHOD = re.compile(
     r"dims?|dimensions?|optimum|optimal( value)?|f_?(opt|min)|f\*|best[ -]known|runs?|seed"
+    r"|(cpu |run ?)?time( ?\(\w+\))?|(std|sd|rank)\.\d+"
     rf"|.+[ _(-](std|sd|stdev)\)?|{SUMMARY.pattern}"
 )
 # A number with something after it that is not understood, as opposed to a word, a date or a range.
@@ -79,10 +82,15 @@ def read_means(grid: Grid, decimal: str | None = None, rows: str | None = None) 
 def _without_totals(grid: Grid, only_last: bool) -> Grid:
     """With `only_last`, the rows are methods, and one among them may well be called Best."""
     names = _classify_columns(grid).names
-    kept = []
-    for line in reversed(grid.body):
-        name = (names is not None and line.cells[names]) or next(filter(None, line.cells), "")
-        if not is_total(name) or (only_last and kept):
+    labels = [
+        ("" if names is None else line.cells[names]) or next(filter(None, line.cells), "")
+        for line in grid.body
+    ]
+    kept: list[Line] = []
+    for line, name in zip(grid.body[::-1], labels[::-1], strict=True):
+        stem, statistic = split_label(name)
+        is_deviation = statistic_of(statistic) == "std" and stem in labels  # "F1 std", under "F1".
+        if not is_deviation and (not is_total(name) or (only_last and kept)):
             kept.append(line)
         else:
             log.warning(f"line {line.number} ({name!r}) is taken for a summary and left out")
@@ -93,28 +101,36 @@ def _row_names(grid: Grid, columns: _Columns) -> list[str]:
     """Each row's name, with its suite or its dimension where the name alone is shared."""
     if columns.names is None:
         return [f"line {line.number}" for line in grid.body]
-    cells = [label(cell) for cell in grid.column(columns.names)]
-    names = list(itertools.accumulate(cells, lambda above, cell: cell or above))  # As in a merged cell.
+    names = _filled_down(grid.column(columns.names))
     for column, heading in enumerate(grid.header.cells):
         is_key = role_of(heading) in ("problem", "dim") and column not in (columns.names, *columns.results)
         if is_key and len(set(names)) < len(names):
-            details = itertools.accumulate(grid.column(column), lambda above, cell: cell or above)
-            names = [
-                f"{name} ({heading} {label(detail)})" for name, detail in zip(names, details, strict=True)
-            ]
+            details = _filled_down(grid.column(column))
+            names = [f"{name} ({heading} {detail})" for name, detail in zip(names, details, strict=True)]
     return [name or f"line {line.number}" for name, line in zip(names, grid.body, strict=True)]
+
+
+def _filled_down(cells: Sequence[str]) -> list[str]:
+    """The labels in a column, where an empty cell is merged with the one above it."""
+    labels = list(map(label, cells))
+    for row in range(1, len(labels)):
+        labels[row] = labels[row] or labels[row - 1]
+    return labels
 
 
 def _refuse_problems_as_headings(grid: Grid, names: int | None, headings: Sequence[str]) -> None:
     def are_problems(labels: Sequence[str]) -> bool:
         return 2 * sum(map(looks_like_problem, labels)) > len(labels)
 
-    if len(headings) < 2 or (names is not None and are_problems(grid.column(names))):
+    rows = [] if names is None else grid.column(names)
+    if len(headings) < 2 or are_problems(rows) or any(map(looks_like_method, headings)):
         return
-    if are_problems(headings):
-        doubt = f"the headings {headings[0]!r} and {headings[1]!r} look like problems"
+    if are_problems(headings) or (names is None and any(map(looks_like_problem, headings))):
+        doubt = f"headings such as {next(filter(looks_like_problem, headings))!r} look like problems"
     elif names is not None and role_of(grid.header.cells[names]) == "method":
         doubt = f"the rows' names are headed {grid.header.cells[names]!r}"
+    elif len(methods := list(filter(looks_like_method, rows))) > 1:
+        doubt = f"the rows {methods[0]!r} and {methods[1]!r} look like methods"
     elif grid.path.stem.endswith("_best_fit"):
         doubt = "its name is that of mealpy's runs of one method"
     else:
@@ -128,17 +144,17 @@ def _refuse_problems_as_headings(grid: Grid, names: int | None, headings: Sequen
 def _refuse_rows_that_belong_together(grid: Grid, columns: _Columns, names: Sequence[str]) -> None:
     """Rows that share a name, or whose labels come round in turn, may be one problem's statistics or runs."""
     repeated = next((name for name, count in Counter(names).items() if count > 1), None)
-    cycling = next((column for column in columns.texts if _is_cycle(grid.column(column))), None)
-    if repeated is None and cycling is None:
-        return
+    endings = [word if word.isalpha() else "" for name in names for word in re.split("[ _]", name)[-1:]]
+    cycle = next(filter(_is_cycle, [*map(grid.column, columns.texts), endings]), None)
     if repeated is not None:
-        first, second, *_ = (
-            line.number for line, name in zip(grid.body, names, strict=True) if name == repeated
-        )
-        doubt = f"lines {first} and {second} both come under the name {repeated!r}"
+        lines = [line.number for line, name in zip(grid.body, names, strict=True) if name == repeated]
+        doubt = f"lines {lines[0]} and {lines[1]} both come under the name {repeated!r}"
+    elif cycle is not None:
+        doubt = f"the rows are labelled {cycle[0]!r}, {cycle[1]!r} and so on in turn"
+    elif {"x1", "x2"} <= {name.lower() for name in names}:
+        doubt = "the rows x1 and x2 look like the variables of one design"
     else:
-        assert cycling is not None
-        doubt = f"the labels in column {cycling + 1} ({grid.body[0].cells[cycling]!r}, …) come round in turn"
+        return
     raise ValueError(
         f"{doubt}. If such rows are statistics, label them and name one with --statistic; if they are runs "
         "or methods, name the columns with --problem-column and --method-column; if each is a problem of its "
@@ -194,7 +210,8 @@ def _classify_columns(grid: Grid) -> _Columns:
     # With no heading to say which, a column of different names is preferred to one of kinds.
     distinct = [column for column in texts if len(set(grid.column(column)) - {""}) == len(grid.body)]
     headed = [column for column in named if headings[column] and not is_numeric(grid.column(column))]
-    names = next(iter(headed + distinct + named + texts), None)
+    varied = [column for column in texts if column == 0 or len(set(grid.column(column)) - {""}) > 1]
+    names = next(iter(headed + distinct + named + varied), None)
     if names is None and 0 in results and all(cell.isdecimal() for cell in grid.column(0)):
         raise ValueError(
             f"the first column, {headings[0]!r}, could number the problems or be a method; "
@@ -207,13 +224,15 @@ def _is_summary_heading(heading: str, headings: Sequence[str]) -> bool:
     """Whether a column of numbers describes the problem, or sums up other columns."""
     if _NOT_A_METHOD.fullmatch(heading.lower()):
         return True
+    if heading in ("p", "h"):  # A test's outcome, unless the methods are lettered.
+        return "a" not in headings
     stem, statistic = split_label(heading)
     if stem in headings and statistic_of(statistic) in ("std", "other"):  # "DE time", beside "DE".
         return True
     if "(" in heading or not (is_total(heading) or statistic_of(heading)):  # "Mean (DE)" is DE's.
         return False
     # One short word, such as Best or SD, can be a method's name. Several of them are statistics.
-    if heading.isalpha():
+    if heading.isalpha() and heading.lower() not in ("wins", "ties", "losses", "ranking", "overall", "std"):
         return sum(statistic_of(other) not in (None, "other") for other in headings) > 1 and len(heading) > 1
     return is_total(heading)
 

@@ -4,8 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from jaxsos.experiments._table_reader.cells import Grid
 from jaxsos.experiments._table_reader.headings import statistic_of
 from jaxsos.experiments._table_reader.totals import is_total
+
+# Where a name and its statistic may meet: at a separator, or in one word such as "SOSmean" or "stdDE".
+_GAP = re.compile(
+    r"[\s_\-.:,(\[]+|(?<=\w)(?=(?i:mean|avg|std|best|worst)$)|(?:(?<=^[Mm]ean)|(?<=^[Ss]td))(?=[A-Z])"
+)
 
 
 def is_main(label: str) -> bool:
@@ -65,11 +71,19 @@ def refuse_gaps(labels: Sequence[str], names: Sequence[str], chosen: Sequence[in
         )
 
 
+def noted(grid: Grid, labels: Sequence[str], chosen: Sequence[int], where: str) -> Grid:
+    """The grid with a note of which statistic was kept. `where` is "rows" or "columns"."""
+    kept = dict.fromkeys(labels[index] for index in chosen)
+    others = ", ".join(repr(label) for label in dict.fromkeys(labels) if label and label not in kept)
+    note = f"only the {where} labelled {' or '.join(map(repr, kept))} are compared"
+    return grid._replace(statistic=next(iter(kept)), note=f"{note}, not {others}" if others else note)
+
+
 def spread_names(labels: Sequence[str], names: Sequence[str]) -> list[str]:
     """Fill the gaps that merged cells leave in `names`.
 
-    The labels recur in blocks, such as Best, Mean, Std. A name covers its whole block, wherever in the block
-    it is written. A block with no name has the last one before it.
+    The labels recur in blocks, such as Best, Mean, Std. If the first block starts with its name, each name
+    holds until the next. Otherwise names are centred, and each covers the block that it stands in.
     """
     counts = Counter(map(_kind, filter(None, labels)))
     blocks: list[dict[str, int]] = []  # The place of each label.
@@ -79,7 +93,8 @@ def spread_names(labels: Sequence[str], names: Sequence[str]) -> list[str]:
                 blocks.append({})
             blocks[-1][kind] = index
     filled = list(names)
-    for block in blocks:
+    names_come_first = bool(next((name for label, name in zip(labels, names, strict=True) if label), ""))
+    for block in () if names_come_first else blocks:
         name = next(filter(None, (names[index] for index in block.values())), "")
         for index in block.values():
             filled[index] = filled[index] or name
@@ -90,9 +105,22 @@ def spread_names(labels: Sequence[str], names: Sequence[str]) -> list[str]:
 
 def split_label(text: str, wanted: str | None = None) -> tuple[str, str]:
     """("DE", "std") for "DE std", "DE (std)", "std_DE" or "Std (DE)". With no statistic, (`text`, "")."""
-    cuts = [(text[: gap.start()], text[gap.end() :]) for gap in re.finditer(r"[\s_\-.:,(\[]+", text)]
+    cuts = [(text[: gap.start()], text[gap.end() :]) for gap in _GAP.finditer(text)]
     for name, label in [*cuts, *((tail, head) for head, tail in reversed(cuts))]:
         name, label = (part if "(" in part else part.rstrip(")]") for part in (name, label))
         if name and "(" not in label and (statistic_of(label) or same_label(label, wanted)):
             return name, label
     return text, ""
+
+
+def split_labels(texts: Sequence[str], wanted: str | None) -> list[tuple[str, str]]:
+    """`split_label` of each. If `wanted` is an unknown word, the names that it reveals split the others."""
+    parts = [split_label(text, wanted) for text in texts]
+    if wanted is None or statistic_of(wanted) or not (names := {name for name, label in parts if label}):
+        return parts
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    patterns = rf"(?P<name>{known})[\W_]+(?P<label>.+?)\)?", rf"(?P<label>.+?)[\W_]+(?P<name>{known})\)?"
+    for index, (text, label) in enumerate(parts):
+        if not label and (match := re.fullmatch(patterns[0], text) or re.fullmatch(patterns[1], text)):
+            parts[index] = match["name"], match["label"]
+    return parts

@@ -132,6 +132,7 @@ def _entry(
 ) -> Entry:
     """`best` holds the best known areas. Give either their `box` or the `sizes` to pick from."""
     catalogue = None if sizes is None else np.array(sizes)
+    low, high = box or (0, len(sizes or ()) - 1)
     made = functools.cache(make)
 
     def build(dim: int) -> Problem:
@@ -139,7 +140,7 @@ def _entry(
         f_opt = _DENSITY * float(truss.structure.lengths @ best)
         return Problem(
             on_points(dim, weight, truss.structure.lengths, catalogue),
-            cube(*(box or (0, np.size(catalogue) - 1)), dim),
+            cube(low, high, dim),
             ineq=on_points(dim, overloads, truss, catalogue),
             integrality=None if sizes is None else np.ones(dim, bool),
             f_opt=f_opt,

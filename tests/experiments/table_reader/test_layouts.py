@@ -52,6 +52,8 @@ FORMS = {
     ),
     "methods under each statistic": table("Function,Std,,Mean,\n,A,B,A,B", "{p},0.9,0.1,{a},{b}"),
     "in the headings": table("F,A_best,A_mean,A_std,B_best,B_mean,B_std", "{p},{c},{a},1,{d},{b},0"),
+    "in one word": table("F,Amean,Astd,Bmean,Bstd,Time", "{p},{a},1,{b},0,7"),
+    "a deviation named after its problem": table("F,A,B,p,h", "{p},{a},{b},0.5,1\n{p} std,0.9,0.1,,"),
     "first in the headings": table("F,Mean (A),SD (A),Mean (B),SD (B)", "{p},{a},1,{b},0"),
     "bare headings after each method": table("F,A,Std,Rank,B,Std,Rank", "{p},{a},1,1,{b},0,2"),
     "a row for each pair": table("Function,Algorithm,Best,Avg,Std", "{p},A,{c},{a},1\n,B,{d},{b},0"),
@@ -137,6 +139,18 @@ def test_what_pandas_makes_of_runs_gives_their_means(read, tmp_path, suffix):
         np.testing.assert_allclose(values, runs["fitness"].to_numpy().reshape(4, 2, 3).mean(2))
 
 
+def test_a_statistic_in_the_headings_may_have_any_name(read):
+    assert read(table("F,A Ort,A Sapma,B Ort,B Sapma", "{p},{a},1,{b},0"), "--statistic", "ort")[2] == MEANS
+
+
+def test_a_merged_name_is_left_out_with_all_its_rows(read):
+    assert read(table("F,,A,B", "{p},Best,{c},{d}\n,Mean,{a},{b}"), "--leave-out", "f2")[1] == [
+        "F1",
+        "F3",
+        "F4",
+    ]
+
+
 def test_a_summary_file_for_each_method(read):
     header = "No.,Best,Worst,Median,Mean,Std"
     files = {"A.csv": table(header, "{k},{c},9,5,{a},1"), "B.csv": table(header, "{k},{d},8,4,{b},0")}
@@ -159,6 +173,7 @@ TRANSPOSED = [
         (BY_ROW.replace("Mean", "Ort").replace("Std", "Sapma"), ["--statistic", "Ort"]),
         (table("F,,A,B", "{p},Ort,{a},{b}\nname{k},Sapma,0.9,0.1"), ["--statistic", "Ort"]),
         (table("F,A,,B,\n,Ort,Sapma,Ort,Sapma", "{p},{a},1,{b},0"), ["--statistic", "Ort"]),
+        (table("F,A,B", "{p} Ort,{a},{b}\n{p} Sapma,0.9,0.1"), ["--statistic", "Ort"]),
         (BY_ROW.replace("Mean", "Median"), ["--statistic", "median"]),
         ("\n".join([",F1,F2,F3,F4", *TRANSPOSED]), ["--transpose"]),
         ("\n".join(["Algorithm,iris,wine,glass,yeast", *TRANSPOSED]), ["--transpose"]),
