@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxsos._engine.driver import Run
 from jaxsos._engine.job import Job
 from jaxsos._engine.result import Result, Status
+from jaxsos._engine.snapshots import nan_is_meant
 from jaxsos._parallel import program as _program
 from jaxsos._parallel.program import Chunk, Program
 from jaxsos._problem.task import Task
@@ -62,19 +64,28 @@ class Worker:
 class RunningChunk:
     """Some runs in progress, which have had their first population."""
 
-    def __init__(self, worker: Worker, runs: range) -> None:
+    def __init__(self, worker: Worker, runs: range, saved: Run | None = None) -> None:
+        """`saved` holds the runs as a checkpoint left them, in NumPy arrays."""
         self.worker, self.runs = worker, runs
         self._whole = self._numbers(worker.budget)
-        self.state = worker.program.start(worker.task, worker.method, self._whole, worker.key)[0]
+        if saved is None:
+            self.state = worker.program.start(worker.task, worker.method, self._whole, worker.key)[0]
+        else:
+            # Spare lanes repeat the last run. Only an accelerator's runs have a turn, which is 0 in a file.
+            rows = np.minimum(np.arange(worker.program.lanes), len(runs) - 1)
+            turn: Any = (
+                None if worker.program.start.out_info[0].turn is None else np.zeros(len(rows), "int32")
+            )
+            self.state = worker.placed(jax.tree.map(lambda array: array[rows], saved)._replace(turn=turn))
         # The evaluations behind each run, which for one that is done are all of its budget.
-        self.behind = np.zeros(len(runs), int)
-        self._made = 0
+        self.behind = np.zeros(len(runs), int) if saved is None else np.asarray(saved.nfev, int)
+        self._made = int(self.behind.sum())
 
-    def advance(self, until: int, counts: Task | None = None) -> int:
+    def advance(self, until: int) -> int:
         """Go on to `until` evaluations, and say by how many that has put the runs forward."""
         worker, program, began = self.worker, self.worker.program, time.perf_counter()
         numbers = self._whole if until >= worker.budget else self._numbers(until)
-        task = worker.task if counts is None else worker.with_counts(counts)
+        task = worker.task
         self.state, behind = program.advance(task, worker.method, numbers, self.state)[0]
         before, self.behind = self.behind, worker.fetched(behind)[: len(self.runs)].astype(int)
         # A run that ends early leaps to its budget, which says nothing of the speed.
@@ -89,7 +100,8 @@ class RunningChunk:
         """The leaves of the runs' `Result`. What `counts` keeps from the search goes to the polish."""
         worker = self.worker
         task = worker.task if counts is None else worker.with_counts(counts)
-        result = worker.program.finish(task, worker.method, self._whole, self.state)[0]
+        with nan_is_meant(task):
+            result = worker.program.finish(task, worker.method, self._whole, self.state)[0]
         return [leaf[: len(self.runs)] for leaf in worker.fetched(jax.tree.leaves(result))]
 
     def results_so_far(self) -> list[np.ndarray]:
@@ -138,7 +150,7 @@ class Table:
     def result(self, columns: list[np.ndarray]) -> Result:
         if self.job.runs not in (None, 1):
             return self._structure.unflatten(jax.device_put(columns))
-        with jax.transfer_guard_host_to_device("allow"):
+        with jax.transfer_guard_host_to_device("allow"), nan_is_meant(self.job.task):
             return self._structure.unflatten(_lone_run(columns, self.job.runs == 1))
 
     def result_so_far(self) -> Result:

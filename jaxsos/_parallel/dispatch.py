@@ -23,7 +23,7 @@ from jaxsos._parallel import distributed
 from jaxsos._parallel import program as _program
 from jaxsos._parallel.chunks import RunningChunk, Table, Worker, slice_seconds
 from jaxsos._parallel.program import Program, program_for
-from jaxsos._parallel.rounds import InParallel, Rounds
+from jaxsos._parallel.rounds import InParallel, Rounds, Saver
 from jaxsos._util.progress import reporting
 
 # On a CPU, small runs share a call from Python, which costs about as much as 20,000 evaluations.
@@ -40,7 +40,7 @@ def _devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
-def plan(job: Job, polish: Polish | None = None) -> list[Program]:
+def plan(job: Job, polish: Polish | None = None, exact: bool = False) -> list[Program]:
     """One compiled program for each worker thread."""
     runs = max(len(distributed.my_share(job.runs)), 1)
     devices = _devices()[:runs]
@@ -51,13 +51,16 @@ def plan(job: Job, polish: Polish | None = None) -> list[Program]:
     else:
         lanes = min(max(_CPU_CHUNK_BYTES // run_bytes, 1), _CPU_LANES)
     # Only the compiler knows what the objective needs.
-    first = program_for(job, polish, devices[0], lanes)
+    first = program_for(job, polish, devices[0], lanes, exact)
     while first.bytes > room and first.lanes > 1:
-        first = program_for(job, polish, devices[0], max(int(first.lanes * room / first.bytes / 2), 1))
+        first = program_for(job, polish, devices[0], max(int(first.lanes * room / first.bytes / 2), 1), exact)
     affordable = max(room / 2 // max(first.bytes, 1), 1)
     workers = len(devices) if accelerated else int(min(max(_cores(), len(devices)), runs, affordable))
     memory.require("one run of this objective", first.bytes, room, "lower pop_size, or shrink the objective")
-    programs = [first, *(program_for(job, polish, device, first.lanes) for device in devices[1:workers])]
+    programs = [
+        first,
+        *(program_for(job, polish, device, first.lanes, exact) for device in devices[1:workers]),
+    ]
     return [programs[k % len(programs)] for k in range(workers)]
 
 
@@ -117,20 +120,24 @@ def _threads(workers: list[Worker], stopped: threading.Event) -> Iterator[InPara
             stopped.set()
 
 
-def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch) -> Result:
+def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: Saver | None = None) -> Result:
     if watch.callback is not None and job.runs is not None and distributed.count() > 1:
         raise ValueError("a callback cannot see the runs of other processes; drop it, or use max_seconds")
-    workers = [Worker(job, program) for program in plan(job, polish)]
+    if saver is not None and distributed.count() > 1:
+        raise ValueError("a checkpoint cannot hold the runs of several processes; drop it, or use a study")
+    job, saved = (job, None) if saver is None else saver.compiled_runs(job)
+    exact = saver is not None or watch.callback is not None
+    workers = [Worker(job, program) for program in plan(job, polish, exact)]
     table = Table(job, workers[0].program, distributed.my_share(job.runs))
     with reporting(progress, len(table.runs) * int(job.task.max_evals)) as report:
         queue = _Queue(table, len(workers), report)
         so_far = queue.result_so_far
         try:
             with _threads(workers, queue.stopped) as in_parallel:
-                if watch and table.runs:
+                if (watch or saver) and table.runs:
                     rounds = Rounds(workers, in_parallel, table, report)
                     so_far = rounds.result_so_far
-                    rounds.solve(watch)
+                    rounds.solve(watch, saver, saved)
                 else:
                     in_parallel(queue.serve)
         except BaseException as error:

@@ -54,10 +54,13 @@ def is_accelerator(device: Any) -> bool:
     return bool(device.platform != "cpu")
 
 
-def stages(polish: Polish | None, lanes: int, together: bool) -> tuple[Callable[..., Any], ...]:
+def stages(
+    polish: Polish | None, lanes: int, together: bool, exact: bool = False
+) -> tuple[Callable[..., Any], ...]:
     """Each stage takes (task, method, chunk as an array, key or runs).
 
     The runs of a chunk go `together` in one `vmap`, or one after another, which a CPU's cache prefers.
+    `loop.advance` explains `exact`.
     """
 
     form = functools.partial(in_form, Form.ACCELERATOR if together else Form.CPU)
@@ -80,7 +83,9 @@ def stages(polish: Polish | None, lanes: int, together: bool) -> tuple[Callable[
     def advance(task: Task, method: Method, numbers: Array, runs: driver.Run) -> tuple[driver.Run, Array]:
         """Also how many evaluations lie behind each run, counting all of them once it is done."""
         chunk = Chunk(*numbers)
-        runs = each(form(lambda run: loop.advance(task, method, run, chunk.until)), runs, chunk.count)
+        runs = each(
+            form(lambda run: loop.advance(task, method, run, chunk.until, exact=exact)), runs, chunk.count
+        )
         return runs, jnp.where(driver.is_done(task, runs), task.max_evals, runs.nfev)
 
     def end(task: Task, method: Method, numbers: Array, runs: driver.Run) -> Result:
@@ -105,10 +110,10 @@ def _paired(stage: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *inputs: (stage(*inputs), None)
 
 
-def _compile(job: Job, polish: Polish | None, device: Any, lanes: int) -> Program:
+def _compile(job: Job, polish: Polish | None, device: Any, lanes: int, exact: bool = False) -> Program:
     together = is_accelerator(device)
     task, method, numbers, key = jax.device_put((job.task, job.method, np.zeros(3, "int32"), job.key), device)
-    start, advance, end = (jax.jit(_paired(stage)) for stage in stages(polish, lanes, together))
+    start, advance, end = (jax.jit(_paired(stage)) for stage in stages(polish, lanes, together, exact))
     shapes = jax.eval_shape(start, task, method, numbers, key)[0]
     runs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=numbers.sharding), shapes)
     compile_now = with_caller_settings(lambda stage: stage.compile(None if together else compiler_options()))
@@ -128,7 +133,7 @@ _programs: OrderedDict[Any, Program] = OrderedDict()
 _programs_lock = threading.Lock()
 
 
-def program_for(job: Job, polish: Polish | None, device: Any, lanes: int) -> Program:
+def program_for(job: Job, polish: Polish | None, device: Any, lanes: int, exact: bool = False) -> Program:
     leaves, structure = jax.tree.flatten((job.task, job.method, job.key))
     settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
     signature = (
@@ -138,11 +143,12 @@ def program_for(job: Job, polish: Polish | None, device: Any, lanes: int) -> Pro
         device,
         lanes,
         is_accelerator(device),
+        exact and is_accelerator(device),  # A CPU is always exact.
         settings,
     )
     with _programs_lock:
         _programs[signature] = program = _programs.pop(signature, None) or _compile(
-            job, polish, device, lanes
+            job, polish, device, lanes, exact
         )
         if len(_programs) > _PROGRAMS_KEPT:
             _programs.popitem(last=False)
