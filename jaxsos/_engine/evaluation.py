@@ -13,6 +13,7 @@ from jaxsos._engine.host_callback import host_outputs
 from jaxsos._engine.sensitivity.autodiff import NotDifferentiable, first_order_mode
 from jaxsos._problem.host import host
 from jaxsos._problem.outputs import AUX, OBJECTIVE, Outputs, total_violation
+from jaxsos._problem.several import Several
 from jaxsos._problem.task import Task
 
 
@@ -37,6 +38,15 @@ def evaluate(
     task: Task, x: Array, live: Array, rng: Stream, draws: Array | None, asks: Collection[str]
 ) -> Measured:
     """Measure points that are in search coordinates. A host function skips the rows from `live` on."""
+    if isinstance(task.functions, Several):
+        return task.functions.evaluate(
+            lambda one, rng, x, live, draws: evaluate(one, x, live, rng, draws, asks),
+            task,
+            rng,
+            x,
+            live,
+            draws,
+        )
     code, keys = task.functions.code, task.noise_keys(len(x), rng, draws)
     constraints = range(1, len(code.terms))
     differentiated = [OBJECTIVE] * ("gradient" in asks) + [*constraints] * ("jacobian" in asks)
