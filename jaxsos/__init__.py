@@ -32,7 +32,7 @@ from jaxsos._api.ask_tell import AskTell
 from jaxsos._api.checkpoint import load, save
 from jaxsos._api.minimize import minimize
 from jaxsos._api.scipy_method import scipy_method
-from jaxsos._api.stepping import State, init, step
+from jaxsos._api.stepping import ask, init, step, tell
 from jaxsos._core.constraint_handlers import adaptive_epsilon, epsilon_schedule, feasibility_rule
 from jaxsos._core.method import Method
 from jaxsos._core.registry import methods
@@ -40,6 +40,7 @@ from jaxsos._engine.result import Result, Status
 from jaxsos._parallel.tilted import tilted
 from jaxsos._problem.host import host
 from jaxsos._problem.problem import Bounds, Problem, noisy
+from jaxsos._stepping.state import State
 from jaxsos._version import VERSION as __version__
 
 __all__ = [
@@ -53,6 +54,7 @@ __all__ = [
     "__version__",
     "adaptive_epsilon",
     "adaptive_sos",
+    "ask",
     "bat",
     "cesos",
     "cloud_bat",
@@ -88,6 +90,7 @@ __all__ = [
     "soma",
     "sos",
     "step",
+    "tell",
     "tilted",
 ]
 

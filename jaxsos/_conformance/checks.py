@@ -167,7 +167,7 @@ def awkward_problems(method: Method) -> None:
         _require((asked >= box.lower) & (asked <= box.upper), f"it leaves the box on {title}")
         least = np.fmin.reduce(landscape(asked, *args, xp=np))  # type: ignore[misc]
         _require(np.array_equal(search.result().fun, least, True), f"fun is not the least value on {title}")
-        _require_no_nan(search._stepper.places()[0].run, title)
+        _require_no_nan(search._search.runs[0].position.run, title)
 
 
 def under_jit_and_vmap(method: Method) -> Result:

@@ -69,7 +69,7 @@ def test_no_season_knows_where_the_origin_is():
         values = rng.random(len(x))
         here.tell(values)
         there.tell(values)
-        seen.add(here._stepper.lanes[0].phase)
+        seen.add(here._search.runs[0].progress.phase)
     assert seen == {0, 1, 2}
 
 
