@@ -104,7 +104,7 @@ def _aux_at(task: Task, x: Array, aux: Any) -> Any:
 
     at_solution.defjvp(chain_rule, symbolic_zeros=True)
     attached = dict(zip(places, at_solution([leaves[k] for k in places], [x, *data]), strict=True))
-    return structure.unflatten([attached.get(k, leaf) for k, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [attached.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def _variables(task: Task, x: Array) -> Variables:
@@ -137,7 +137,7 @@ def _closed(task: Task, x: Array) -> tuple[Evaluate, list[Any]]:
 
 def _fixed_keys(task: Task) -> dict[int, Array]:
     """A noisy function is differentiated at one fixed sample."""
-    return {term: jax.random.key(0) for term, (f, _) in enumerate(task.terms()) if isinstance(f, noisy)}
+    return {term: jax.random.key(0) for term, f in enumerate(task.callables()) if isinstance(f, noisy)}
 
 
 def _is_moving(tangent: Any) -> bool:

@@ -24,8 +24,10 @@ def updated(kept: Population, latest: Population) -> Population:
     return choose(latest.scores.fitness < jnp.inf, latest, kept)
 
 
-def result_fields(task: Task, kept: Population, best: Population) -> dict[str, Any]:
+def result_fields(task: Task, kept: Population | None, best: Population) -> dict[str, Any]:
     """`best`, and then the others from best to worst. If `best` was not among them, the worst is dropped."""
+    if kept is None:
+        return {}
     ranked = take(kept, Order().ranking(kept.scores))
     places = lax.iota("int32", len(kept.x))
     dropped = jnp.where((ranked.x == best.x).all(1), places, len(places) - 1).min()

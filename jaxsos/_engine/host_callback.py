@@ -66,14 +66,17 @@ def _call_hosts(shapes: Outputs, task: Task, points: np.ndarray, live: int, trac
 
 def _fill_rows(columns: Any, rows: list[Any]) -> None:
     """Copy each point's aux into the arrays that `has_aux` declared."""
-    arrays, structure = jax.tree.flatten(columns)
-    declared = [array.shape[1:] for array in arrays]
-    for k, aux in enumerate(rows):
-        leaves = list(map(np.asarray, structure.flatten_up_to(aux)))
-        if (shapes := [leaf.shape for leaf in leaves]) != declared:
-            raise ValueError(f"the aux has shapes {shapes}, but has_aux says {declared}; make them agree")
-        for array, leaf in zip(arrays, leaves, strict=True):
-            np.copyto(array[k, ...], leaf, casting="same_kind")
+
+    def fill(column: np.ndarray, *leaves: Any) -> None:
+        for k, leaf in enumerate(map(np.asarray, leaves)):
+            if leaf.shape != column.shape[1:] or not np.can_cast(leaf.dtype, column.dtype, "same_kind"):
+                raise ValueError(
+                    f"the aux holds {leaf.dtype} of shape {leaf.shape} where has_aux says {column.dtype} of "
+                    f"shape {column.shape[1:]}; make them agree"
+                )
+            column[k] = leaf
+
+    jax.tree.map(fill, columns, *rows)
 
 
 def _array_contents(task: Task) -> Hashable:

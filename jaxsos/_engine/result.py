@@ -1,7 +1,7 @@
 """What a search returns."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxsos._core.rows import take
 from jaxsos._engine import driver, final_population, snapshots
 from jaxsos._problem.task import Task
 from jaxsos._util.checks import is_traced
+from jaxsos._xla.compat import enable_x64, x64_is_on
 
 
 class Status(enum.IntEnum):
@@ -69,6 +70,11 @@ class Result:
             others from best to worst. It can be the `x0` of another search.
         population_values: The objective at each of them.
         population_violations: `violation` at each of them.
+
+    Example:
+        >>> result = jaxsos.minimize(jnp.sum, [(1, 2)] * 3, key=0, method="de", max_evals=200, runs=4)
+        >>> result.x.shape, result.best().x.shape
+        ((4, 3), (3,))
     """
 
     x: Any
@@ -95,10 +101,14 @@ class Result:
         """The winning run: feasible before infeasible, NaN last. Of several axes, the last holds the runs."""
         if jnp.ndim(self.fun) == 0:
             return self
-        if self.fun.dtype == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            # A host search is in float64 even then, and JAX would cut it.
+        if jnp.ndim(self.fun) == 1 and _holds_numpy(self.aux) and not is_traced(self):
+            # A host function's aux may hold objects that JAX cannot take, so the runs' numbers go instead.
+            winner = replace(self, aux=jnp.arange(len(self.fun), dtype="int32")).best()
+            return replace(winner, aux=jax.tree.map(lambda rows: rows[int(winner.aux)], self.aux))
+        if self.fun.dtype == np.float64 and not x64_is_on():
+            # A host search is in float64 even then, and JAX would round it to float32.
             kind = type(self.fun) if isinstance(self.fun, np.ndarray) else np.ndarray
-            with jax.enable_x64(True):
+            with enable_x64(True):
                 return jax.tree.map(lambda a: np.asarray(a).view(kind), self.best())
         if jnp.ndim(self.fun) > 1:
             return jax.vmap(Result.best)(self)
@@ -128,6 +138,10 @@ class Result:
         best, middle, worst = _ranked_figures(self)
         figures = f"best={best}, median={middle}, worst={worst}, nfev≤{np.max(np.asarray(self.nfev))}"
         return f"Result({runs} runs, {figures}: {self.message})"
+
+
+def _holds_numpy(tree: Any) -> bool:
+    return any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree))
 
 
 def _ranked_figures(result: Result) -> list[str]:
@@ -171,10 +185,6 @@ def result_of(task: Task, method: Method, run: driver.Run) -> Result:
         history_evals=driver.history_evals(task, method),
         maximize=jnp.asarray(task.maximize),
         **({} if run.album is None else snapshots.developed(task, method, run.album)),
-        aux=getattr(run, "aux", None),
-        **(
-            {}
-            if getattr(run, "kept_population", None) is None
-            else final_population.result_fields(task, run.kept_population, run.best)
-        ),
+        **final_population.result_fields(task, run.kept_population, run.best),
+        aux=run.aux,
     )

@@ -93,7 +93,7 @@ class _Search(NamedTuple):
 
     method: Method
     key: Array
-    run: Array
+    run: Any  # Its number.
     step: Array
 
 
@@ -133,7 +133,7 @@ def _solution(task: Task, polish: Polish | None, search: _Search, x: Array) -> A
         parameters, leaves, loss_gradient = _no_second_derivative((parameters, leaves, loss_gradient))
 
         def task_with(parameters: dict[int, Array]) -> Task:
-            return structure.unflatten([parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
+            return jax.tree.unflatten(structure, [parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
 
         def slopes_of_minimum(point: Array, slope: Array) -> dict[int, Array]:
             tilt = Tilt(slope, x)

@@ -31,6 +31,11 @@ class host:
             that follow it. A repeat still counts towards `max_evals`.
         feasible_only: Never call `fun` where an inequality fails. Such a point still counts towards
             `max_evals`, and is judged by its violation alone.
+
+    Example:
+        >>> distance = jaxsos.host(lambda x: np.abs(x - 1).sum())
+        >>> int(jaxsos.minimize(distance, [(-5, 5)] * 2, key=0, method="de", max_evals=200).nfev)
+        200
     """
 
     fun: Callable[..., Any]

@@ -52,7 +52,7 @@ class _Call(NamedTuple):
             return
         if self.has_aux:
             result, aux = value_and_aux(result)
-            outputs[AUX] = copy_of_aux(aux)
+            outputs[AUX] = _copy_of_aux(aux)
         outputs[OBJECTIVE] = result if isinstance(result, float) else _objective_value(result)
 
 
@@ -207,7 +207,7 @@ def _variables(x: np.ndarray, unflatten: Any) -> Any:
 
 def _rows(tree: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(tree)
-    return [structure.unflatten([leaf[row] for leaf in leaves]) for row in range(count)]
+    return [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in range(count)]
 
 
 def _is_list_of(count: int) -> Callable[[Any], bool]:
@@ -241,13 +241,12 @@ def _objective_value(result: Any) -> float:
     return float(objective_vector(result, _FLOAT64, np)[0])
 
 
-def copy_of_aux(aux: Any) -> Any:
+def _copy_of_aux(aux: Any) -> Any:
     """A deep copy. What cannot be copied, such as an open file, is kept as it is."""
     with contextlib.suppress(TypeError, copy.Error):
         return copy.deepcopy(aux)
-    if jax.tree.structure(aux).num_nodes > 1:
-        return jax.tree.map(copy_of_aux, aux, is_leaf=lambda node: node is not aux)
-    return aux
+    parts, structure = jax.tree.flatten(aux, is_leaf=lambda node: node is not aux)
+    return jax.tree.unflatten(structure, [part if part is aux else _copy_of_aux(part) for part in parts])
 
 
 def _stages(calls: list[_Call], hosts: dict[int, host], executors: dict[int, Any]) -> list[_Stage]:

@@ -26,7 +26,6 @@ from jaxsos._problem.outputs import (
     total_violation,
     value_and_aux,
 )
-from jaxsos._problem.outputs import refuse_truth_values as refuse_truth_values
 from jaxsos._problem.problem import noisy
 
 
@@ -97,7 +96,8 @@ class Task:
 
     @property
     def aux_shape(self) -> AuxShape | None:
-        return getattr(getattr(self.functions, "code", None), "aux", None)
+        """None without `has_aux`. A study's task may hold several problems' functions, which have none."""
+        return self.functions.code.aux if isinstance(self.functions, Functions) else None
 
     @property
     def has_aux(self) -> bool:
@@ -147,10 +147,16 @@ class Task:
             return x
         return jnp.where(self.integer, jnp.clip(jnp.round(x), lower, upper) + 0, x)
 
-    def output(self, function: Any, x: Array, key: Array | None = None) -> Array:
-        """What a traceable function of `terms` returns at one flat point in the user's units, as a vector."""
-        output = function(x, key=key) if isinstance(function, noisy) else function(x)
-        return output[0] if isinstance(output, list) else output
+    def callables(self) -> list[Any]:
+        """The functions by term. Call a traceable one through `outputs_at`."""
+        if not self.functions.code.terms:
+            return []
+        parts = self.functions.parts
+        return [parts.fun, *parts.ineq, *parts.eq]
+
+    def output(self, function: Any, x: Array) -> Array:
+        """What a traceable function without noise returns at one flat point in the user's units."""
+        return function(x)[0]
 
     def terms(self) -> list[tuple[Any, Callable[[Any], Any]]]:
         """Each function, the objective first, with the way that its output becomes one number."""
@@ -167,7 +173,7 @@ class Task:
         """For each noisy term, a key for each row. Rows with the same number in `draws` share theirs."""
         keys = {
             term: jax.random.split(jax.random.fold_in(copy.copy(rng).key(), term), rows)
-            for term, (function, _) in enumerate(self.terms())
+            for term, function in enumerate(self.callables())
             if isinstance(function, noisy)
         }
         return keys if draws is None else {term: each[draws] for term, each in keys.items()}
@@ -178,16 +184,12 @@ class Task:
         With `has_aux` the objective comes with its aux, and `terms` must hold it.
         """
         outputs: Outputs = {}
-        for term, (function, _) in enumerate(self.terms()):
+        for term, function in enumerate(self.callables()):
             if isinstance(function, host) or (terms is not None and term not in terms):
                 continue
-            if self.aux_shape is None:
-                outputs[term] = self.output(function, x, keys.get(term))
-            elif term == OBJECTIVE:
-                outputs[term], *leaves = function(x, key=keys.get(term))
-                outputs[AUX] = self.aux_shape.structure.unflatten(leaves)
-            else:
-                (outputs[term],) = function(x, key=keys.get(term), aux=outputs[AUX])
+            outputs[term], *aux_leaves = function(x, key=keys.get(term), aux=outputs.get(AUX))
+            if term == OBJECTIVE and self.aux_shape is not None:
+                outputs[AUX] = self.aux_shape.structure.unflatten(aux_leaves)
         if self.tilt is not None and OBJECTIVE in outputs:
             outputs[OBJECTIVE] += self.signed(jnp.sum(self.tilt.slope * (x - self.tilt.origin)))
         return outputs
@@ -205,20 +207,17 @@ _corrected.defjvp(lambda primals, tangents: (_corrected(*primals), tangents[0]))
 def traced_functions(parts: Parts, layout: Layout, dtype: np.dtype) -> Functions:
     """The user's functions as they are now, on flat points. Tracing them also checks them."""
 
-    has_aux = getattr(parts, "aux", None) is not None
-
-    def call(term: int, function: Any, x: Array, args: Any, *key: Array, **extra: Any) -> Any:
-        extra |= {"key": key[0]} if key else {}
+    def call(term: int, function: Any, x: Array, args: Any, **extra: Any) -> Any:
         aux = [extra.pop("aux")] if "aux" in extra else []
         result = function(layout.unflatten(x), *aux, *args, **extra)
         if term != OBJECTIVE:
             return as_vector(result, dtype, jnp)
-        if not has_aux:
+        if parts.aux is None:
             return objective_vector(result, dtype, jnp)
         value, aux = value_and_aux(result)
         return objective_vector(value, dtype, jnp), aux
 
-    if has_aux:
+    if parts.aux is not None:
         parts = _taking_aux(parts)
     return Functions.of(parts, jax.ShapeDtypeStruct((sum(map(math.prod, layout.shapes)),), dtype), call)
 
