@@ -1,8 +1,20 @@
 """A simulation that a process pool's workers can import. Its constraint reads what the objective left."""
 
+import dataclasses
 import threading
+from typing import Any, NamedTuple
 
 last = threading.local()
+
+
+class Report(NamedTuple):
+    at: Any
+    notes: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Mesh:
+    cells: int
 
 
 def cost(x):

@@ -1,0 +1,69 @@
+"""`result.population`: real points with their own values, the best first, and fit to start another search."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsos
+
+BOX = [(-5, 5)] * 4
+
+pytestmark = [pytest.mark.xdist_group("population"), pytest.mark.usefixtures("compiled_quickly")]
+
+
+def rugged(x):
+    return jnp.sum((x - 1) ** 2 - jnp.cos(6 * (x - 1)) + 1, -1)
+
+
+# One that empties its places, one that forgets its best point, and the default, which searches in many ways.
+USUAL = ("lshade", "snes", "adaptive_sos")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=() if m in USUAL else pytest.mark.exhaustive) for m in jaxsos.methods()]
+)
+def test_every_row_is_an_evaluated_point_and_the_best_is_first(method):
+    result = jaxsos.minimize(
+        rugged, BOX, key=0, method=method, max_evals=3000, keep_population=True, snapshots=2
+    )
+    np.testing.assert_array_equal(result.population[0], result.x)
+    np.testing.assert_allclose(result.population_values, rugged(result.population), atol=1e-9)
+    assert result.population_values[0] == result.fun
+    assert np.all(np.diff(result.population_values) >= 0)
+    assert np.median(result.population_values) < np.nanmedian(rugged(result.snapshots[0]))
+    assert len(result.population) == result.snapshots.shape[1]
+    if method == "adaptive_sos":
+        assert np.any(np.all(result.snapshots[-1] == result.x, axis=1))
+
+
+def test_it_is_the_methods_own_population_in_the_users_terms_and_starts_the_next_search():
+    box = jaxsos.Bounds({"n": 0, "rate": 1e-4}, {"n": 9, "rate": 1}, log={"n": False, "rate": True})
+    fun, limit = lambda v: -((v["n"] - 6.2) ** 2) - jnp.log10(v["rate"] * 100) ** 2, lambda v: v["n"] - 4
+    options = {"ineq": limit, "integrality": {"n": True, "rate": False}, "maximize": True, "key": 0}
+    options |= {"method": jaxsos.de(pop_size=10), "max_evals": 40, "runs": 2}
+    result = jaxsos.minimize(fun, box, keep_population=True, **options)
+    state = jaxsos.init(fun, box, **options)
+    while not state.done:
+        state = jaxsos.step(state)
+    np.testing.assert_allclose(np.sort(result.population["rate"]), np.sort(state.population["rate"]))
+    np.testing.assert_allclose(result.population_values, fun(result.population))
+    np.testing.assert_array_equal(result.population_violations, np.maximum(limit(result.population), 0))
+    assert jax.tree.leaves(state.result().population) == []
+
+    best = result.best()
+    again = jaxsos.minimize(fun, box, keep_population=True, x0=best.population, **options | {"max_evals": 10})
+    np.testing.assert_allclose(again.population_values[0], best.population_values)
+
+
+def test_a_host_search_has_it_too_and_it_changes_nothing_else():
+    options = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 333}
+    plain = jaxsos.minimize(jaxsos.host(np.linalg.norm), np.float32(BOX), **options)
+    result = jaxsos.minimize(jaxsos.host(np.linalg.norm), np.float32(BOX), keep_population=True, **options)
+    assert plain.population is plain.population_values is None
+    np.testing.assert_array_equal(result.history, plain.history)
+    assert result.population.dtype == np.float32
+    np.testing.assert_array_equal(
+        result.population_values, [np.linalg.norm(x) for x in np.asarray(result.population)]
+    )
