@@ -122,8 +122,8 @@ class Stream:
             return convert(self._unit(shape))
         # The branch keeps the work in a flat loop that fills the vector registers.
         ahead, self._position = copy.copy(self), self._position + size
-        positive = (self._seed | 1).ravel()[0]
-        return computed_once(lambda: convert(copy.copy(ahead)._unit(size)), positive).reshape(shape)
+        unknown = (self._seed.ravel()[0] & 1).astype("int32")
+        return computed_once(lambda: convert(copy.copy(ahead)._unit(size)), unknown).reshape(shape)
 
     def _unit(self, shape: Shape) -> Array:
         bits = self._bits(shape)

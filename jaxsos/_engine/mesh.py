@@ -19,9 +19,10 @@ def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(task: Task, *arrays: Any) -> T:
         functions, axes = task.functions, _varying(task, arrays)
-        if axes:
-            # The functions were traced with the types of their data, and deal with those axes themselves.
+        if sharding.manual_axes():
+            # Along the axes that they were traced for, the functions themselves copy shared data.
             functions = sharding.as_local(functions, axes - (functions.code.varying or frozenset()))
+            functions = sharding.unvaried(functions)
             task, arrays = sharding.as_local((_with(task, None), arrays), axes)
             task = _with(task, functions)
         return sharding.as_varying(sharding.with_automatic_axes(function)(task, *arrays), axes)

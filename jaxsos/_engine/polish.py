@@ -18,6 +18,7 @@ from jaxsos._core.rows import choose, take
 from jaxsos._engine import driver
 from jaxsos._engine.evaluation import Measured, evaluate, reach
 from jaxsos._engine.result import Result, result_of
+from jaxsos._engine.sensitivity.autodiff import reversible
 from jaxsos._problem.task import Task
 
 # An optax.GradientTransformation. optax is slow to import, so that waits until there is a polish.
@@ -66,7 +67,8 @@ def _descend(task: Task, run: driver.Run, polish: Polish) -> driver.Run:
 
     def step(descent: _Descent) -> _Descent:
         x, nfev = descent.x, descent.run.nfev
-        (value, measured), slope = jax.value_and_grad(measure, has_aux=True)(x, nfev)
+        at_this_step = reversible(lambda x: measure(x, nfev), x)
+        (value, measured), slope = jax.value_and_grad(at_this_step, has_aux=True)(x)
         now, trial = driver.record(task, descent.run, x[None], jnp.int32(1), measured)
         usable = jnp.isfinite(value) & jnp.isfinite(slope).all()
         feasible = True if trial.scores.violation is None else trial.scores.violation[0] == 0
@@ -75,7 +77,7 @@ def _descend(task: Task, run: driver.Run, polish: Polish) -> driver.Run:
 
         def forward() -> _Descent:
             def value_fn(point: Array) -> Array:
-                return measure(jnp.where(blocked, x, point), nfev)[0]
+                return at_this_step(jnp.where(blocked, x, point))[0]
 
             update, state = optimizer.update(
                 slope, descent.optimizer, x, value=value, grad=slope, value_fn=value_fn

@@ -83,19 +83,40 @@ class Placement(NamedTuple):
     """The mesh that a function was traced on, and how each of its inputs was split then."""
 
     mesh: Any
-    specs: tuple[PartitionSpec, ...]
+    specs: tuple[PartitionSpec, ...]  # Over explicit axes.
+    varying: tuple[Axes, ...]  # Over the axes of a `shard_map`.
 
     @classmethod
     def of(cls, inputs: Any) -> "Placement | None":
-        return None if (mesh := mesh_of(inputs)) is None else cls(mesh, tuple(_specs(inputs)))
+        if (mesh := mesh_of(inputs)) is None:
+            return None
+        return cls(mesh, tuple(_specs(inputs)), tuple(map(varying_axes, jax.tree.leaves(inputs))))
 
     def call(self, function: Callable[..., T], *inputs: Any) -> T:
-        """`function(*inputs)` with the types that it was traced with, even among automatic axes."""
+        """`function(*inputs)` with the types that it was traced with."""
+        leaves, structure = jax.tree.flatten(inputs)
+        inputs = structure.unflatten(map(as_varying, leaves, self.varying))
         automatic = _axes(get_abstract_mesh(), AxisType.Auto)
         if not (axes := tuple(name for name in _axes(self.mesh, AxisType.Explicit) if name in automatic)):
             return function(*inputs)
-        specs = jax.tree.unflatten(jax.tree.structure(inputs), self.specs)
-        return jax.sharding.explicit_axes(function, axes=axes, in_sharding=specs)(*inputs)
+        return jax.sharding.explicit_axes(function, axes=axes, in_sharding=structure.unflatten(self.specs))(
+            *inputs
+        )
+
+
+def with_plain_type(array: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """An array from inside the user's function as the search can compute with it, and the way back."""
+    if not isinstance(array, jax.core.Tracer):
+        return array, lambda array: array
+    own, axes, here = jax.typeof(array).sharding, varying_axes(array), get_abstract_mesh()
+    if not is_explicit(own.mesh) or own.mesh == here or here.empty:
+        return unvaried(array), lambda array: as_varying(array, axes)
+
+    def back(array: Any) -> Any:
+        with use_abstract_mesh(own.mesh):
+            return jax.sharding.reshard(array, own.spec)
+
+    return jax.sharding.reshard(array, PartitionSpec()), back
 
 
 def manual_axes() -> Axes:
@@ -126,8 +147,13 @@ def as_local(tree: T, axes: Axes) -> T:
     return jax.tree.map(local, tree) if axes else tree
 
 
+def unvaried(tree: T) -> T:
+    """`tree` with types that no longer say that it varies along any axis."""
+    return jax.tree.map(lambda leaf: _retyped(leaf, frozenset()) if varying_axes(leaf) else leaf, tree)
+
+
 def as_varying(tree: T, axes: Axes) -> T:
-    """The inverse of `as_local`."""
+    """The inverse of `as_local` and `unvaried`."""
     return jax.tree.map(lambda a: _retyped(a, varying_axes(a) | axes), tree) if axes else tree
 
 

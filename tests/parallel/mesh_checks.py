@@ -1,0 +1,159 @@
+"""Searches on two devices. test_meshes.py runs this file in a process of its own, which has them."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxsos
+
+BOX = [(-4, 4)] * 2
+DE = {"key": 0, "method": jaxsos.de(pop_size=10), "max_evals": 1000}
+SPLIT, SHARED = PartitionSpec("i"), PartitionSpec()
+CENTRES = np.array([0.5, 1.0, -1.5, 2.0])
+KINDS = pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=["explicit", "auto"])
+pytestmark = pytest.mark.usefixtures("compiled_quickly")
+
+
+def mesh_of(kind=AxisType.Explicit):
+    return jax.make_mesh((2,), ("i",), (kind,))
+
+
+def split(array, mesh):
+    return jax.device_put(array, NamedSharding(mesh, SPLIT))
+
+
+def bowl(x, centre):
+    """Least at `centre`. It has a helper under `jit`, a custom derivative and a loop that carries x."""
+    gap = lax.scan(lambda y, _: (y - centre / 2, None), x, length=2)[0]
+    return jnp.sum(jnp.where(gap > 0, jax.nn.relu(gap), gap) ** 2)
+
+
+def per_device(function, *specs, out=SPLIT, **options):
+    return jax.jit(jax.shard_map(function, mesh=mesh_of(), in_specs=specs, out_specs=out, **options))
+
+
+@KINDS
+def test_a_plain_call_under_a_mesh_gives_what_it_gives_without(kind):
+    seen, options = [], DE | {"args": (jnp.array(1.5),), "runs": 3}
+    alone = jaxsos.minimize(bowl, BOX, **options)
+    with jax.set_mesh(mesh_of(kind)):
+        result = jaxsos.minimize(bowl, BOX, callback=seen.append, **options | {"args": (jnp.array(1.5),)})
+        np.testing.assert_array_equal(result.x, alone.x)
+        assert seen and result.best().fun == alone.fun.min()
+
+
+@KINDS
+@pytest.mark.parametrize("is_set", [False, True], ids=["mesh of the data", "set_mesh"])
+def test_a_fit_to_sharded_data_finds_their_mean(kind, is_set):
+    mesh = mesh_of(kind)
+    data = split(np.linspace(0, 1, 80), mesh)
+
+    def fit(data):
+        return jaxsos.minimize(lambda x: jnp.sum((x[0] - data) ** 2), BOX[:1], **DE).x[0]
+
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+        np.testing.assert_allclose(fit(data), 0.5, atol=1e-6)
+        if is_set:
+            value, slope = jax.jit(jax.value_and_grad(fit))(data)
+            np.testing.assert_allclose(value, 0.5, atol=1e-6)
+            np.testing.assert_allclose(slope, 1 / 80, rtol=1e-6)
+
+
+@KINDS
+@pytest.mark.parametrize("closes", [False, True], ids=["args", "closure"])
+def test_each_device_solves_its_own_share_of_a_vmap(kind, closes):
+    def solve(centre):
+        if closes:
+            return jaxsos.minimize(lambda x: bowl(x, centre), BOX, **DE).x
+        return jaxsos.minimize(bowl, BOX, args=(centre,), **DE).x
+
+    mesh = mesh_of(kind)
+    centres = split(CENTRES, mesh)
+    # Before JAX 0.10, `vmap` over an explicit axis works only while the mesh is set.
+    with jax.set_mesh(mesh) if closes or jax.__version_info__ < (0, 10) else contextlib.nullcontext():
+        program = jax.jit(jax.vmap(solve)).lower(centres).compile()
+        found = program(centres)
+    assert "all-gather" not in program.as_text()
+    assert found.sharding.spec[0] == "i"
+    np.testing.assert_allclose(found, np.stack([CENTRES] * 2, 1), atol=1e-5)
+
+
+def test_the_default_splits_a_vmap_that_only_the_compiler_knows_to_be_sharded():
+    def solve(centre):
+        return jaxsos.minimize(bowl, BOX, args=(centre,), key=0, max_evals=1000).x[0]
+
+    sharding = NamedSharding(mesh_of(AxisType.Auto), SPLIT)
+    program = jax.jit(jax.vmap(solve), in_shardings=sharding).lower(CENTRES).compile()
+    assert "all-gather" not in program.as_text()
+    np.testing.assert_allclose(program(CENTRES), CENTRES, atol=1e-4)
+
+
+def test_shard_map_gives_each_device_the_run_of_its_key():
+    def solve(seeds):
+        return jaxsos.minimize(bowl, BOX, args=(1.0,), **DE | {"key": seeds[0], "max_evals": 50}).x[None]
+
+    alone = [solve([seed])[0] for seed in range(2)]
+    np.testing.assert_allclose(per_device(solve, SPLIT)(split(np.arange(2), mesh_of())), alone, rtol=1e-9)
+
+
+def test_gradients_of_shared_and_own_data_pass_through_shard_map():
+    def solve(weight, centres):
+        """x is weight·centre, and the least value is weight·centre³."""
+        (centre,) = centres
+        result = jaxsos.minimize(
+            lambda x: bowl(x, weight * centre) + weight * centre**3, BOX, polish=optax.sgd(0.3), **DE
+        )
+        return (centre * (result.x[0] + result.fun))[None]
+
+    own = CENTRES[::2]
+    total = jax.jit(jax.grad(lambda *a: per_device(solve, SHARED, SPLIT)(*a).sum(), (0, 1)))
+    with jax.set_mesh(mesh_of()):
+        by_weight, by_centre = total(1.5, split(own, mesh_of()))
+    np.testing.assert_allclose(by_weight, np.sum(own**2 + own**4), rtol=1e-5)
+    np.testing.assert_allclose(by_centre, 1.5 * (2 * own + 4 * own**3), rtol=1e-5)
+
+
+def test_a_shared_parameter_gets_the_gradient_of_every_seed():
+    def solve(centre, seeds):
+        options = DE | {"key": seeds[0], "args": (centre,)}
+        return (1 + seeds) * jaxsos.minimize(bowl, BOX, **options).x[0]
+
+    total = jax.grad(lambda *a: per_device(solve, SHARED, SPLIT)(*a).sum())
+    with jax.set_mesh(mesh_of()):
+        np.testing.assert_allclose(total(1.0, split(np.arange(2), mesh_of())), 3, rtol=1e-6)
+
+
+def test_an_objective_may_sum_over_the_devices():
+    def fit(data):
+        return jaxsos.minimize(lambda x: lax.psum(jnp.sum((x[0] - data) ** 2), "i"), BOX[:1], **DE).x
+
+    found = per_device(fit, SPLIT, out=SHARED)(split(CENTRES, mesh_of()))
+    np.testing.assert_allclose(found, CENTRES.mean(), atol=1e-6)
+
+
+def stepped(centre, steps=3):
+    state = jaxsos.init(bowl, BOX, args=(centre,), **DE)
+    return lax.scan(lambda state, _: (jaxsos.step(state), None), state, length=steps)[0].result().fun
+
+
+@pytest.mark.parametrize("way", ["shard_map", "vmap", "set_mesh"])
+def test_steps_and_their_gradients_are_the_same_on_a_mesh(way):
+    mesh = mesh_of()
+    each = jax.vmap(stepped) if way != "shard_map" else per_device(jax.vmap(stepped), SPLIT)
+    expected = jax.jit(jax.value_and_grad(lambda c: jax.vmap(stepped)(c).sum()))(CENTRES)
+    with jax.set_mesh(mesh):
+        centres = jnp.asarray(CENTRES) if way == "set_mesh" else split(CENTRES, mesh)
+        found = jax.jit(jax.value_and_grad(lambda c: each(c).sum()))(centres)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
+def test_pmap_gives_each_device_its_problem():
+    found = jax.pmap(lambda centre: jaxsos.minimize(bowl, BOX, args=(centre,), **DE).x[0])(CENTRES[:2])
+    np.testing.assert_allclose(found, CENTRES[:2], atol=1e-5)
