@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxsos._xla.compat import VERSION
 from jaxsos._xla.fast_trig import fast_trig
+from jaxsos._xla.kernel_pieces import Replaced, holds_switch, in_pieces, in_place
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
 from jaxsos._xla.platform import Form, in_cpu_kernel, in_form, tunes_cpu
 from jaxsos._xla.rewrite import CALLS, inner_programs, operations, rewritten
@@ -72,12 +73,17 @@ def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[
     return fast
 
 
-def _run_rewritten(program: ClosedJaxpr, inputs: list[Any]) -> list[Array]:
+def _run_rewritten(program: ClosedJaxpr, inputs: list[Any], replaced: Replaced | None = None) -> list[Array]:
+    """`replaced` is given for a piece of a program that chooses among objectives."""
+    if holds_switch(program):
+        return _run(in_pieces(program, _run_rewritten), inputs)
     fits = not _has_user_loop(program) and all(map(_fits_one_kernel, operations(program)))
     program = rewritten(program, lambda step: fast_trig(step) or (plain_form(step) if fits else None))
     # Flags for XLA's libraries can make them claim plain operations too.
     usual = not any(library in os.environ.get("XLA_FLAGS", "") for library in ("ynn", "onednn"))
-    return _as_one_kernel(program, inputs) if fits and usual and VERSION < (0, 12) else _run(program, inputs)
+    if fits and usual and (VERSION < (0, 12) or replaced is not None):  # JAX 0.12 joins only loops by itself.
+        return _as_one_kernel(program, inputs, replaced or ())
+    return _run(program, inputs)
 
 
 def between_kernels(number: Array) -> Array:
@@ -124,7 +130,7 @@ def _run(program: ClosedJaxpr, inputs: list[Any]) -> list[Array]:
     return jax.core.eval_jaxpr(program.jaxpr, inputs[:count], *inputs[count:])
 
 
-def _as_one_kernel(program: ClosedJaxpr, inputs: list[Any]) -> list[Array]:
+def _as_one_kernel(program: ClosedJaxpr, inputs: list[Any], replaced: Replaced) -> list[Array]:
     """XLA aborts the process on a kernel with an input that it does not read, so every one is read.
 
     The barriers keep that read alive: JAX would drop it as unused, and XLA would if the input is a constant.
@@ -135,7 +141,9 @@ def _as_one_kernel(program: ClosedJaxpr, inputs: list[Any]) -> list[Array]:
     def kernel(given: list[Array | None]) -> tuple[list[Array], Array]:
         pairs = zip(given, map(jax.typeof, inputs), strict=True)
         whole = [jnp.zeros(kind.shape, kind.dtype) if array is None else array for array, kind in pairs]
-        return _run(program, whole), jnp.stack(list(map(_starts_with_zero, jax.tree.leaves(given)))).any()
+        read = jnp.stack(list(map(_starts_with_zero, jax.tree.leaves(given)))).any()
+        reuses = any(place is not None for place in replaced)
+        return in_place(program, whole, replaced, read) if reuses else _run(program, whole), read
 
     filled = lax.optimization_barrier([array if jax.typeof(array).size else None for array in inputs])
     marked = set_xla_metadata(kernel(filled), xla_cpu_small_call="true", inlineable="false")
