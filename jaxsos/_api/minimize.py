@@ -1,20 +1,22 @@
 """The entry point."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxsos._api.precision import all_on_host, with_exact_levels
-from jaxsos._api.python_loop import solve_on_host
+from jaxsos._checkpoint.saver import Saver
 from jaxsos._core.method import Method
 from jaxsos._engine.job import Job, differentiable, make_job
 from jaxsos._engine.polish import Polish
 from jaxsos._engine.polish_key import comparable
 from jaxsos._engine.result import Result
 from jaxsos._engine.watch import Watch
+from jaxsos._host.loop import solve_on_host
+from jaxsos._host.precision import all_on_host, with_exact_levels
 from jaxsos._parallel import dispatch
 from jaxsos._parallel.tilted import check_adjoint, solve_tilted, tilted
 from jaxsos._parallel.traced import solve_traced
@@ -56,6 +58,7 @@ def minimize(
     has_aux: Any = False,
     keep_population: bool = False,
     adjoint: tilted | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Search a box, or from `x0`, for the least value of `fun`, in one run or many.
 
@@ -109,6 +112,9 @@ def minimize(
             function under a JAX transformation, pass the aux's `jax.ShapeDtypeStruct`s in place of True.
         keep_population: Also return the final population, which holds `result.x`, and its values.
         adjoint: How `result.x` is differentiated. The default is exact; `tilted(step)` also sees jumps.
+        checkpoint: A file to save the search in: about once a minute, at Ctrl-C or an error, and at the end.
+            If it exists, the search goes on from it, to this `max_evals` or a larger one. A file that was
+            saved with other arguments is refused, and left as it is.
     """
     check_adjoint(adjoint)
     watch = Watch(max_seconds, callback)
@@ -135,19 +141,24 @@ def minimize(
         "has_aux": has_aux,
         "keep_population": keep_population,
     }
+    saver = None
+    if checkpoint is not None:
+        saver = Saver(checkpoint, options | {"polish": polish, "polish_evals": polish_evals})
     # Constraints that take a host function's aux are called on the host too, wrapped or not.
     if all_on_host(fun, *(() if has_aux is True else (ineq, eq))) and not is_staging():
         with enable_x64(True):
             job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)
         if not is_traced(job):
-            return solve_on_host(with_exact_levels(job, options), progress, watch).result()
+            return solve_on_host(with_exact_levels(job, options), progress, watch, saver).result()
     job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)
     if polish is not None:
         job, polish = differentiable(job), comparable(polish, job.task.point)
     transformed = is_traced(job) or is_staging()
     if transformed or sharding.is_explicit(job.task.functions.code.mesh):
+        where = "under jit, vmap or grad" if transformed else "with functions whose arrays are on a mesh"
+        if saver is not None:
+            raise TypeError(f"checkpoint needs Python, so it cannot be used {where}; drop it")
         if watch:
-            where = "under jit, vmap or grad" if transformed else "with functions whose arrays are on a mesh"
             raise TypeError(
                 f"{'max_seconds' if callback is None else 'callback'} needs Python, so it cannot be used "
                 f"{where}; drop it, or use patience or target, which are compiled"
@@ -156,9 +167,9 @@ def minimize(
             return solve_tilted(job, polish, adjoint)
         return solve_traced(job.task, job.method, job.key, job.runs, polish, job.first_run)
     if job.task.on_host:
-        return solve_on_host(with_exact_levels(job, options), progress, watch).result()
+        return solve_on_host(with_exact_levels(job, options), progress, watch, saver).result()
     with sharding.on_single_devices():
-        result = dispatch.solve(job, polish, progress, watch)
+        result = dispatch.solve(job, polish, progress, watch, saver)
         warn_if_coarse(job.task, result)
     return result
 

@@ -72,6 +72,8 @@ def make_job(
             raise TypeError(
                 f"{name} needs Python between generations; use minimize, or test it in your own loop"
             )
+        if name == "checkpoint":
+            raise TypeError("checkpoint is for minimize; in your own loop, call jaxsos.save and jaxsos.load")
         raise TypeError(unknown_name("argument", name, list(inspect.signature(make_job).parameters)[:-1]))
     ineq, eq = _functions("ineq", ineq), _functions("eq", eq)
     if isinstance(fun, Problem):
