@@ -32,8 +32,8 @@ def with_derivatives(task: Task, result: Result, solution: Callable[[Array], Arr
     `solution` returns the flat `x` with a derivative attached. By default that is the exact one.
     """
     found = flat_point(result.x)
-    x, minimum = _at_optimum(task, found, task.signed(result.fun))
-    x = x if solution is None else solution(found)
+    exact_solution, minimum = _at_optimum(task, found, task.signed(result.fun))
+    x = exact_solution() if solution is None else solution(found)
     aux = _aux_at(task, x, result.aux)
     return dataclasses.replace(result, x=task.layout.unflatten(x), fun=task.signed(minimum), aux=aux)
 
@@ -47,8 +47,8 @@ def flat_point(variables: Any) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(variables)])
 
 
-def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Array, Array]:
-    """`x` and the minimized `value` there, each with its derivative."""
+def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Callable[[], Array], Array]:
+    """`x` and the minimized `value` there, each with its derivative. `x` is traced only on demand."""
     evaluate, data = _closed(task, x)
 
     @jax.custom_jvp
@@ -70,7 +70,7 @@ def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Array, Array]:
     solution.defjvp(implicit_function_theorem, symbolic_zeros=True)
     minimum.defjvp(envelope_theorem, symbolic_zeros=True)
     inputs = (x, _variables(task, x), data)
-    return solution(*inputs), minimum(value, *inputs)
+    return lambda: solution(*inputs), minimum(value, *inputs)
 
 
 def _aux_at(task: Task, x: Array, aux: Any) -> Any:

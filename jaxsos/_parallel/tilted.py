@@ -25,9 +25,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsos._core.method import Method
 from jaxsos._engine.derivatives import envelope, flat_point, with_derivatives
 from jaxsos._engine.job import Job
+from jaxsos._engine.mesh import on_any_mesh
 from jaxsos._engine.polish import Polish
 from jaxsos._engine.result import Result
-from jaxsos._parallel.traced import solve_traced
+from jaxsos._parallel.traced import _search
 from jaxsos._problem.task import Task, Tilt
 from jaxsos._util.checks import check_range, is_traced
 from jaxsos._util.jit_cache import bounded_jit
@@ -93,7 +94,7 @@ class _Search(NamedTuple):
 
     method: Method
     key: Array
-    run: Any  # Its number.
+    number: Array  # Of the run.
     step: Array
 
 
@@ -101,16 +102,21 @@ class _Search(NamedTuple):
 def _solve(
     task: Task, method: Method, key: Array, runs: int | None, polish: Polish | None, first_run: int, step: Any
 ) -> Result:
-    fixed_task, method, step = lax.stop_gradient((task, method, jnp.asarray(step, task.dtype)))
-    found = solve_traced(fixed_task, method, key, runs, polish, first_run)
+    @on_any_mesh
+    def solve(task: Task, method: Method, key: Array, numbers: Array, step: Array) -> Result:
+        method, step = lax.stop_gradient((method, step))
+        found = lax.stop_gradient(_search(lax.stop_gradient(task), method, key, numbers, polish))
 
-    def with_tilted_derivative(result: Result, run: Array) -> Result:
-        solution = functools.partial(_solution, task, polish, _Search(method, key, run, step))
-        return with_derivatives(task, result, solution)
+        def with_tilted_derivative(result: Result, number: Array) -> Result:
+            solution = functools.partial(_solution, task, polish, _Search(method, key, number, step))
+            return with_derivatives(task, result, solution)
 
-    if runs is None:
-        return with_tilted_derivative(found, jnp.int32(first_run))
-    return jax.vmap(with_tilted_derivative)(found, jnp.int32(first_run) + jnp.arange(runs, dtype="int32"))
+        if runs is None:
+            return with_tilted_derivative(*jax.tree.map(lambda a: a[0], (found, numbers)))
+        return jax.vmap(with_tilted_derivative)(found, numbers)
+
+    numbers = jnp.int32(first_run) + jnp.arange(runs or 1, dtype="int32")
+    return solve(task, method, key, numbers, jnp.asarray(step, task.dtype))
 
 
 def _solution(task: Task, polish: Polish | None, search: _Search, x: Array) -> Array:
@@ -163,7 +169,7 @@ def _search_again(task: Task, polish: Polish | None, search: _Search, tilt: Tilt
         starts = jnp.concatenate([starts, task.x0])[: search.method.size]
     # The user's target is a level of the untilted objective.
     task = dataclasses.replace(task, tilt=tilt, x0=starts, target=None, snapshots=0, keep_population=False)
-    return flat_point(solve_traced(task, search.method, search.key, None, polish, search.run).x)
+    return flat_point(_search(task, search.method, search.key, search.number[None], polish).x)
 
 
 def _is_inexact(array: Array) -> bool:
