@@ -20,6 +20,7 @@ from jaxsos._engine.sensitivity.active_set import Active, Model, Variables, find
 from jaxsos._problem.outputs import AUX, OBJECTIVE
 from jaxsos._problem.problem import noisy
 from jaxsos._problem.task import Task
+from jaxsos._xla.sharding import manual_axes
 from jaxsos._xla.tangents import constants_apart, missing_tangent
 
 # (x, data) → the minimized value, the inequalities and the equalities.
@@ -204,17 +205,22 @@ def _minimum_tangent(
     """The Lagrangian's partial derivative, which takes first derivatives only."""
     model, moving, tangents = _in_moving_data(evaluate, x, data, data_tangents)
     bounds = _moving_bounds(variable_tangents)
+    lagrangian, change = model.objective, jnp.zeros((), x.dtype)
     if jax.eval_shape(model.constraints, x, moving).size or jax.tree.leaves(bounds):
         active = find_active(model, x, variables, moving)
         multipliers = kkt.face_at(model, x, moving, active).multipliers
-        push, _, slopes = kkt.lagrangian_gradient(model, active.rows)((x, multipliers, moving))
+
+        def lagrangian(x: Array, data: Any) -> Array:
+            return model.lagrangian(x, multipliers, data, active.rows)
+
         if (forced := _forced(active, bounds)) is not None:
-            slopes.append(jnp.where(active.at_lower | active.at_upper, push, 0))
-            tangents.append(forced)
-    else:
-        slopes = model.jacobian(model.objective, 1)(x, moving)
-    terms = (jnp.sum(s * t).astype(x.dtype) for s, t in zip(slopes, tangents, strict=True))
-    return sum(terms, jnp.zeros((), x.dtype))
+            push = model.jacobian(lagrangian)(x, moving)
+            change = jnp.sum(jnp.where(active.at_lower | active.at_upper, push, 0) * forced)
+    if manual_axes():
+        # Inside `shard_map`, the gradient in data that the devices share is the sum of all their gradients.
+        return change + jax.jvp(functools.partial(lagrangian, x), (moving,), (tangents,))[1]
+    slopes = model.jacobian(lagrangian, 1)(x, moving)
+    return sum((jnp.sum(s * t).astype(x.dtype) for s, t in zip(slopes, tangents, strict=True)), change)
 
 
 def _solution_tangent(

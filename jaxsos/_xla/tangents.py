@@ -10,6 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsos._xla.sharding import with_plain_type
+
 
 def constants_apart(function: Callable[[Any], Any], example: Any) -> tuple[Callable[..., Any], list[Any]]:
     """`function` as a function of (argument, constants), and its constants: every array that it closes over.
@@ -18,13 +20,14 @@ def constants_apart(function: Callable[[Any], Any], example: Any) -> tuple[Calla
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    pairs = list(map(with_plain_type, closed.consts))
+    ways_back = [back for _, back in pairs]
 
     def call(argument: Any, constants: list[Any]) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(argument))
-        )
+        constants = [back(constant) for back, constant in zip(ways_back, constants, strict=True)]
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(argument)))
 
-    return call, list(closed.consts)
+    return call, [constant for constant, _ in pairs]
 
 
 def _elementwise(name: str, compute: Callable[..., Array]) -> Primitive:
