@@ -38,7 +38,11 @@ def awkward_results() -> Results:
                 "history_evals": np.array([300]),
             }
             runs |= {"history": fun[:, None], "history_violation": violation[:, None]}
+            # Two problems get a table of designs: one is constrained, and one is long enough to be split.
+            runs |= {"x": random.normal(size=(8, 40 if number == 3 else 3))}
+            runs |= {"ineq": violation[:, None] - [0, 1e-12], "eq": runs["x"] / 1e5} if number == 2 else {}
             labels = {"method": method, "problem": f"f_{number}", "uses_gradients": index == 1}
+            labels["settings"] = {**template.settings, "problem": "mine"}
             cells.append(dataclasses.replace(template, **labels, **runs, f_opt=None if number == 3 else 0.0))
     problems = tuple(dict.fromkeys((cell.problem, cell.dim) for cell in cells))
     return Results(title="Tables", control="SOS", methods=METHODS, problems=problems, cells=tuple(cells))

@@ -168,7 +168,7 @@ def _spellings(name: str) -> set[str]:
 
 
 def _built_in_name(cell: Cell) -> str:
-    """Nothing for a problem that the study has moved, since runs under that name are of another function."""
+    """The problem's name in the catalogue. A shifted or rotated one has none, being another function."""
     is_moved = any(cell.settings.get(change) is not None for change in ("shift", "rotate"))
     return "" if is_moved else cell.settings.get("problem", "")
 
@@ -239,7 +239,10 @@ def _matched(samples: Sequence[Sample], problems: Sequence[Cell]) -> list[tuple[
 
 
 def _check_cec2017_numbers(samples: Sequence[Sample], pairs: Iterable[tuple[Sample, Cell]]) -> None:
-    """Some number the suite F1 to F29, closing the gap of its withdrawn F2. Optima then match, wrongly."""
+    """Guard against tools that number CEC2017 from F1 to F29, closing the gap of its withdrawn F2.
+
+    They also renumber the optima, so their F5 has the optimum of the official F5, and is another function.
+    """
     exposed = [sample for sample, cell in pairs if _suite_of(cell) == "cec2017"]
     for sample in exposed:
         if re.fullmatch(r"F(?!12017)\d+2017", sample.problem or ""):
@@ -274,6 +277,7 @@ def _refuse_other_measure(pairs: Iterable[tuple[Sample, Cell]], errors: bool) ->
 
 
 def _beside(sample: Sample, problem: Cell, errors: bool, path: Path) -> Cell:
+    """Imported runs as a cell that is scored as the study's own cell `problem` is."""
     if errors and problem.f_opt is None:
         raise ValueError(
             f"it holds errors, but the study knows no optimum of {problem_title(problem)}; give the "

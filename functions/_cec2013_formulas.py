@@ -12,7 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsos.functions import _formulas as classic
-from jaxsos.functions._elementary import constant, log, root, rough_sin, sin_pi_squared, whole_vectors
+from jaxsos.functions._elementary import (
+    can_read_bits,
+    constant,
+    log,
+    root,
+    rough_sin,
+    sin_pi_squared,
+    whole_vectors,
+)
 
 
 def _padded(y: Array) -> Array:
@@ -34,14 +42,14 @@ def _oscillate_one(z: Array) -> Array:
 
 
 def _oscillate(z: Array, dim: int) -> Array:
-    """T_osz. The official code applies it to the first and last variables only."""
+    """The report's oscillation, T_osz. The official code applies it to the first and last variables only."""
     index = np.arange(len(z))
     first, last = _oscillate_one(z[0]), _oscillate_one(z[dim - 1])
     return jnp.where(index == 0, first, jnp.where(index == dim - 1, last, z))
 
 
 def _asymmetric(z: Array, dim: int, beta: float, otherwise: Array) -> Array:
-    """T_asy. Where z ≤ 0 the official code keeps what its output buffer held: `otherwise`."""
+    """The report's asymmetry, T_asy. Where z ≤ 0 the official code leaves an earlier value, `otherwise`."""
     base = jnp.where(z > 0, z, 1)
     growth = constant(beta * np.arange(len(z)) / (dim - 1), z) * jnp.sqrt(base) * log(base)
     if z.dtype != jnp.float64:
@@ -55,7 +63,7 @@ def _skew(first: Array, second: Array, y: Array) -> Array:
 
 
 def weighted_squares(linear: Array, weights: Array, y: Array) -> Array:
-    """Elliptic and Discus."""
+    """Elliptic and Discus, which differ only in their weights."""
     return jnp.sum(weights * _oscillate(_apply(linear, y), len(y)) ** 2)
 
 
@@ -82,13 +90,21 @@ def schaffer_f7(first: Array, second: Array, y: Array) -> Array:
     return (_sum_first(pairs, classic.schaffer_f7_term(squares + jnp.pad(squares[1:], (0, 1)))) / pairs) ** 2
 
 
+def _last_digits(z: Array) -> Array:
+    """A fraction in [0, 1) that changes erratically with a large `z`."""
+    if not can_read_bits(z):
+        return jnp.abs(z) % 1021 / 1021  # A prime, since a large float is a multiple of any small power of 2.
+    bits = lax.bitcast_convert_type(z, f"int{8 * z.dtype.itemsize}")
+    return (bits & 1023).astype(jnp.int32).astype(z.dtype) / 1024
+
+
 def ackley(first: Array, second: Array, y: Array) -> Array:
     z = _skew(first, second, y)
-    # Far from the optimum z passes 2⁵², where every float is whole and every cos(2πz) is exactly 1: a false
-    # plateau of low values. The official code sees rounding noise there, so the phase is z's last bits.
-    bits = lax.bitcast_convert_type(lax.stop_gradient(z), f"int{8 * z.dtype.itemsize}")
-    noise = (bits & 1023).astype(jnp.int32).astype(z.dtype) / 1024
-    turns = jnp.where(jnp.abs(z) * float(jnp.finfo(z.dtype).eps) > 1 / 16, noise, z)
+    # Far from the optimum z passes 2⁵², where every float is whole. `sin_pi_squared` is exactly 0 there,
+    # which would make a false plateau of low values. The official code multiplies by a rounded 2π, and so
+    # gets rounding noise. The last digits of z give noise of the same distribution.
+    is_too_large = jnp.abs(z) * float(jnp.finfo(z.dtype).eps) > 1 / 16
+    turns = jnp.where(is_too_large, _last_digits(lax.stop_gradient(z)), z)
     return classic.ackley_of(classic.sphere(z) / len(y), jnp.sum(sin_pi_squared(turns)) / len(y))
 
 

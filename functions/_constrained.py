@@ -16,7 +16,7 @@ Terms = tuple[Array, list[Array], list[Array]]
 Model = Callable[[Array], Terms]
 
 
-# Compilation drops the terms that a function does not return.
+# Each of these calls the whole model. That costs nothing, since the compiler drops the unused terms.
 def _objective(model: Model, x: Array) -> Array:
     return model(x)[0]
 

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxsos._xla.platform import default_platform
+
 
 def _economize(taylor: Sequence[float], terms: int, reach: float) -> list[float]:
     """Shorten a power series for use on [0, reach], by trading its last terms for Chebyshev polynomials.
@@ -72,7 +74,7 @@ def sin(x: Array) -> Array:
 
 
 def rough_sin(x: Array) -> Array:
-    """Cheaper than `sin`, which is also accurate relative to its zeros."""
+    """sin x with a small absolute error. It is cheaper than `sin`, which also has a small relative one."""
     return cos_2pi(x * (0.5 / math.pi) - 0.25)
 
 
@@ -98,7 +100,11 @@ def whole_vectors(size: int) -> int:
 
 
 def sum_of(term: Callable[[Array], Array], x: Array) -> Array:
-    """Σ term(xᵢ), taken over two overlapping halves where that fills the vector registers."""
+    """Σ term(xᵢ), arranged so that the CPU computes every term in its vector registers.
+
+    A loop over 30 values would leave 2 over, to be computed one at a time. The first 16 and the last 16 both
+    fill whole registers, so those are summed, with the overlap counted once.
+    """
     half = whole_vectors(-(-len(x) // 2))
     if len(x) % 4 == 0 or not 8 < len(x) < 64:
         return jnp.sum(term(x))
@@ -113,7 +119,13 @@ def sums(terms: Sequence[Array]) -> list[Array]:
 
 
 def constant(values: Any, like: Array) -> Array:
+    """`values` in the precision of `like`, so that a float32 point is not promoted."""
     return jnp.asarray(values, like.dtype)
+
+
+def can_read_bits(x: Array) -> bool:
+    """Whether `x` can be cast to an integer bit for bit. A TPU is reported not to do that for float64."""
+    return x.dtype != jnp.float64 or default_platform() != "tpu"
 
 
 def _split(x: Array) -> tuple[Array, Array]:
@@ -126,8 +138,8 @@ def _split(x: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """ln x for a finite x > 0."""
-    if x.dtype != jnp.float64:
+    """ln x for a finite x > 0: e ln 2 + 2 artanh((m − 1)/(m + 1)), where x = m·2^e."""
+    if x.dtype != jnp.float64 or not can_read_bits(x):
         return jnp.log(x)
     mantissa, exponent = _split(x)
     s = (mantissa - 1) / (mantissa + 1)

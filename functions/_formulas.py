@@ -204,7 +204,7 @@ def katsuura(x: Array, dim: int | None = None) -> Array:
 
 
 def lunacek(x: Array, turned: Array | None = None) -> Array:
-    """Two funnels in `x`, and Rastrigin's ripples in `turned`, which is `x` unless it is given."""
+    """The lower of two bowls in `x`, plus Rastrigin's ripples in `turned`: the rotated `x`, if given."""
     depth = 1 - 1 / (2 * math.sqrt(len(x) + 20) - 8.2)
     gap = 2.5 + math.sqrt(5.25 / depth)
     funnels = jnp.minimum(sphere(x), len(x) + depth * sphere(x + gap))

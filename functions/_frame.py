@@ -14,15 +14,12 @@ from jaxsos.functions._entry import as_point
 
 
 class Frame(NamedTuple):
-    """The map x ↦ old + matrix·(x − new) back to the original problem, on flat vectors.
+    """The map x ↦ old + matrix·(x − new) back to the original problem, on flat vectors."""
 
-    `matrix` is None for a plain shift. `fence` is the original box, or None if points may leave it.
-    """
-
-    new: Any
-    old: Any
-    matrix: Any
-    fence: Any
+    new: Any  # (D,): a point in the new coordinates, usually the optimum.
+    old: Any  # (D,): the same point in the original ones.
+    matrix: Any  # (D, D), or None for a plain shift.
+    fence: Any  # The original box as (lower, upper), or None if points may leave it.
 
 
 def shaped_like(template: Any, flat: Any) -> Any:
@@ -47,7 +44,10 @@ def moved(function: Any, frame: Frame, template: Any, *, penalize: bool = False)
 
 
 def _original_point(xp: Any, frame: Frame, template: Any, x: Any) -> tuple[Any, Any]:
-    """Where `x` lies in the original problem, and its squared distance from the fence, in box widths."""
+    """Where `x` lies in the original problem, and its squared distance outside that box, in box widths.
+
+    `xp` is NumPy for a host function, and `jax.numpy` otherwise.
+    """
     if getattr(template, "ndim", None) != 1:
         x = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(x)])
     x = np.asarray(x, np.result_type(np.asarray(x), 1.0)) if xp is np else as_point(x, len(frame.new))

@@ -29,7 +29,12 @@ class Suite:
     _budget: Callable[[int], int] = field(repr=False, compare=False)
 
     def max_evals(self, dim: int | None = None) -> int:
-        """The official budget of one run with `dim` variables, by default `default_dim`."""
+        """The official budget of one run with `dim` variables, by default `default_dim`.
+
+        Example:
+            >>> jaxsos.functions.suite("cec2022").max_evals(20)
+            1000000
+        """
         if self.default_dim is None:
             return self._budget(0)
         return self._budget(checked_dim(self.name, ENTRIES[self.problems[0]], dim))
@@ -54,12 +59,23 @@ _SUITES = {
 
 
 def suites() -> tuple[str, ...]:
-    """The name of every suite."""
+    """The name of every suite.
+
+    Example:
+        >>> jaxsos.functions.suites()
+        ('cec2006', 'cec2013', 'cec2017', 'cec2022')
+    """
     return tuple(_SUITES)
 
 
 def suite(name: str) -> Suite:
-    """A competition's problems and rules, by one of the names in `suites()`, in either case."""
+    """A competition's problems and rules, by one of the names in `suites()`, in either case.
+
+    Example:
+        >>> rules = jaxsos.functions.suite("CEC2017")
+        >>> len(rules.problems), rules.runs, rules.max_evals(10)
+        (29, 51, 100000)
+    """
     if not isinstance(name, str) or plain_spelling(name) not in _SUITES:
         raise ValueError(unknown_name("suite", name, _SUITES))
     return _SUITES[plain_spelling(name)]

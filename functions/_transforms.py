@@ -27,6 +27,12 @@ def shift(problem: Problem, seed: int = 0) -> Problem:
     value at the nearest wall, plus a penalty, which assumes that you minimize.
     If `x_opt` is unknown, the box moves too, so that it still holds the optimum.
     Integer variables move by whole numbers. `x0` moves with the landscape, as far as the box allows.
+
+    Example:
+        >>> from jaxsos import functions
+        >>> moved = functions.shift(functions.get("sphere", 2), seed=1)
+        >>> float(moved.fun(moved.x_opt)), bool(moved.fun(np.zeros(2)) > 0)
+        (0.0, True)
     """
     random = _generator(problem, seed, stream=0)
     box, lower, upper = _box(problem)
@@ -49,6 +55,12 @@ def rotate(problem: Problem, seed: int = 0) -> Problem:
     The box, `x_opt` and `f_opt` stay the same. Variables are measured in widths of the box, and fixed
     ones are left alone. Points that map outside the original box are treated as in `shift`. If `x_opt`
     is unknown, the problem turns about the centre, and the box grows to hold all of the original one.
+
+    Example:
+        >>> from jaxsos import functions
+        >>> turned = functions.rotate(functions.get("rosenbrock", 3), seed=1)
+        >>> turned.name, float(turned.fun(turned.x_opt))
+        ('rotated_rosenbrock', 0.0)
     """
     random = _generator(problem, seed, stream=1)
     box, lower, upper = _box(problem)

@@ -44,6 +44,13 @@ def save_animation(
         run: Which run to show, of a result that has several.
         grid: The points along each side of the landscape. The functions are evaluated grid² times.
         fps: Frames a second.
+
+    Example:
+        >>> from jaxsos import experiments, functions
+        >>> problem = functions.get("rastrigin", 2)
+        >>> result = jaxsos.minimize(problem, method="sos", key=0, snapshots=20)  # doctest: +SKIP
+        >>> experiments.save_animation(result, problem, "search.gif")  # doctest: +SKIP
+        PosixPath('search.gif')
     """
     path = Path(path)
     check_animation(problem, path)

@@ -156,7 +156,7 @@ def _legend(figure: Figure, methods: Sequence[str]) -> None:
 
 
 def _quartiles(values: np.ndarray) -> np.ndarray:
-    """The midpoints of the nearest runs, which unlike interpolation stay defined beside an infinity."""
+    """Each quartile is midway between the two nearest runs. Interpolation gives NaN beside an infinity."""
     ordered = np.sort(values, axis=0)
     places = np.array([0.25, 0.5, 0.75]) * (len(values) - 1)
     return ordered[np.floor(places).astype(int)] / 2 + ordered[np.ceil(places).astype(int)] / 2

@@ -44,6 +44,11 @@ def write_report(
         control: The label of the method to test the others against; by default the study's, or else the best
             ranked.
         alpha: The significance level.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> experiments.write_report("my_study", control="sos")  # doctest: +SKIP
+        PosixPath('my_study/report/index.html')
     """
     if not isinstance(results, Results):
         out = Path(results) / "report" if out is None else out

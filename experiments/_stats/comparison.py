@@ -64,6 +64,12 @@ def compare(
         alpha: The significance level.
         maximize: Larger values are better.
         violation: A table of the same shape, which is ranked before the values.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> comparison = experiments.compare([[0.2, 0.1], [4.0, 3.0], [9.0, 7.0]], ["DE", "SOS"])
+        >>> comparison.control, comparison.signed_rank["DE"].wins
+        ('SOS', 3)
     """
     methods = tuple(methods)
     check_test_options(methods, control, alpha)

@@ -77,7 +77,13 @@ class RankSum:
 
 
 def summarize(values: Any) -> Summary:
-    """Best, median, mean, worst and standard deviation, accurate even for values such as 1e-300."""
+    """Best, median, mean, worst and standard deviation, accurate even for values such as 1e-300.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> experiments.summarize([1.0, 3.0, 5.0])
+        Summary(best=1.0, median=3.0, mean=3.0, worst=5.0, std=2.0)
+    """
     values = np.sort(as_numbers("values", values, 1))
     best, worst = float(values[0]), float(values[-1])
     if best == worst:
@@ -98,6 +104,7 @@ def rank(values: Any, violation: Any = None) -> np.ndarray:
     """Ranks from 1, with ties averaged. A smaller violation comes first, whatever the value."""
     values = as_numbers("values", values, 1)
     first, second = map(scipy.stats.rankdata, (_violations(violation, values), values))
+    # Ranks step by at least ½ and reach len(values), so with this weight the violation always decides first.
     return scipy.stats.rankdata(first * len(values) * 2 + second)
 
 
@@ -107,6 +114,12 @@ def friedman(table: Any, *, violation: Any = None) -> Friedman:
     Args:
         table: At least 2 problems and 2 methods.
         violation: A table of the same shape, which is ranked before the values.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> test = experiments.friedman([[1, 2, 3], [1, 3, 2], [1, 2, 3], [2, 1, 3]])
+        >>> test.mean_ranks, test.statistic
+        ((1.25, 2.0, 2.75), 4.5)
     """
     table = as_numbers("table", table, 2)
     n, k = table.shape
@@ -115,7 +128,8 @@ def friedman(table: Any, *, violation: Any = None) -> Friedman:
     ranks = np.array([rank(*row) for row in zip(table, _violations(violation, table), strict=True)])
     mean_ranks = tuple(ranks.mean(axis=0).tolist())
     centred = ranks - (k + 1) / 2
-    # This ratio is the tie-corrected statistic. Unlike SciPy's function it also takes two methods.
+    # χ² is (k − 1) times the ranks' sum of squares between methods, over their total sum of squares. That
+    # form is corrected for ties. It is written out because SciPy's function refuses two methods.
     between, total = float(np.sum(centred.sum(axis=0) ** 2)), float(np.sum(centred**2))
     statistic = (k - 1) * between / total if total else 0.0
     if total == 0:
@@ -141,6 +155,12 @@ def holm(mean_ranks: Sequence[float], *, problem_count: int, control: int) -> tu
         mean_ranks: Each method's mean rank.
         problem_count: The number of problems that were ranked.
         control: The control's index in `mean_ranks`.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> tests = experiments.holm([1.25, 2.0, 2.75], problem_count=20, control=0)
+        >>> [(test.index, round(test.adjusted_p_value, 3)) for test in tests]
+        [(2, 0.0), (1, 0.018)]
     """
     ranks = as_numbers("mean_ranks", mean_ranks, 1)
     k = len(ranks)
@@ -165,6 +185,12 @@ def signed_rank(first: Any, second: Any, *, violations: tuple[Any, Any] = (None,
     """Wilcoxon's two-sided signed-rank test on paired values. Tied pairs are left out.
 
     A pair whose `violations` differ goes to the smaller one, and outweighs any difference in value.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> test = experiments.signed_rank([1, 2, 3, 4, 5, 6], [2, 4, 6, 8, 10, 12])
+        >>> test.wins, test.p_value
+        (6, 0.03125)
     """
     first, second = as_numbers("first", first, 1), as_numbers("second", second, 1)
     if len(first) != len(second):
@@ -180,7 +206,7 @@ def signed_rank(first: Any, second: Any, *, violations: tuple[Any, Any] = (None,
     if len(gains) < 2:
         p_value = 1.0
     elif len(set(ranks)) < len(gains) <= _MOST_PAIRS:
-        # The same as SciPy's own choice here, which takes seconds.
+        # With ties SciPy also lists every sign pattern, but takes seconds to do it.
         p_value = _exact_p((signed,), "samples")
     else:
         p_value = float(scipy.stats.wilcoxon(signed).pvalue)
@@ -195,7 +221,14 @@ def signed_rank(first: Any, second: Any, *, violations: tuple[Any, Any] = (None,
 
 
 def rank_sum(first: Any, second: Any, *, violations: tuple[Any, Any] = (None, None)) -> RankSum:
-    """Wilcoxon's two-sided rank-sum (Mann–Whitney) test. `violations` are ranked before the values."""
+    """Wilcoxon's two-sided rank-sum (Mann–Whitney) test. `violations` are ranked before the values.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> test = experiments.rank_sum([1, 2, 3, 4], [5, 6, 7, 8])
+        >>> test.superiority, round(test.p_value, 3)
+        (1.0, 0.029)
+    """
     first, second = as_numbers("first", first, 1), as_numbers("second", second, 1)
     violation = np.concatenate([_violations(violations[0], first), _violations(violations[1], second)])
     ranks = rank(np.concatenate([first, second]), violation)
@@ -222,11 +255,16 @@ def shapiro_wilk(values: Any) -> float | None:
     """The p-value of Shapiro and Wilk's test of normality.
 
     It is None where the test does not apply: to equal or infinite values, or outside 3 to 5000 of them.
+
+    Example:
+        >>> from jaxsos import experiments
+        >>> experiments.shapiro_wilk([1.0, 1.1, 1.2, 1.3, 90.0]) < 0.05
+        True
     """
     values = as_numbers("values", values, 1)
     if not 3 <= len(values) <= 5000 or not np.all(np.isfinite(values)) or values.min() == values.max():
         return None
-    # SciPy takes a range under 1e-19 for none at all.
+    # SciPy treats values within 1e-19 of each other as equal. The test ignores scale, so they are rescaled.
     values = values / np.abs(values).max()
     return float(scipy.stats.shapiro((values - values.min()) / np.ptp(values)).pvalue)
 

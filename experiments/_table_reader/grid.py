@@ -116,7 +116,7 @@ def _without(grid: Grid, name: str) -> Grid:
 
 
 def _is_units(line: Line) -> bool:
-    """A row with no name and no number. One that names statistics divides its methods, and must stay."""
+    """A row with no name and no number. A row of statistics' labels is not one, and must stay."""
     words = [cell.lower() for cell in line.cells if cell]
     has_results = any(
         readings(word) or SUMMARY.fullmatch(word) or statistic_of(word) not in (None, "other")

@@ -37,7 +37,7 @@ def split_lines(text: str) -> list[Line]:
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     if _has_commas_only_in_numbers(sample) and not any(scores[mark] for mark in "\t;|"):
         return _parse(text, " ")
-    # Decimal commas also split a line into numbers, so the comma has the last turn.
+    # A decimal comma also splits a line into numbers, so any other separator that works is preferred.
     enough = max(1, max(scores.values()) / 2)
     otherwise = next((mark for mark in _DELIMITERS if mark in sample), " ")
     return _parse(text, next((mark for mark in _DELIMITERS if scores[mark] >= enough), otherwise))

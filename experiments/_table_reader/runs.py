@@ -150,7 +150,7 @@ def _refuse_repeats(grid: Grid, layout: Layout) -> None:
     columns = [column for role in ("method", "problem", "dim", "run") for column in layout.roles[role]]
     first: dict[tuple[str, ...], int] = {}
     for line in grid.body:
-        _name(grid, line, layout.roles["method"] + layout.roles["problem"])  # An empty one is the cause.
+        _name(grid, line, layout.roles["method"] + layout.roles["problem"])  # Refuses an empty name first.
         key = tuple(line.cells[column] for column in columns)
         if first.setdefault(key, line.number) != line.number:
             raise ValueError(
@@ -170,7 +170,7 @@ def _refuse_second_statistic(grid: Grid, groups: Iterable[list[tuple[int, int]]]
 
 
 def _decimal_mark(grid: Grid) -> str | None:
-    """The mark that the whole table shows, since its times may settle what its values leave open."""
+    """The decimal mark that any column shows. A column of times may settle what the results leave open."""
     found = (readings(cell) for line in grid.body[:200] for cell in line.cells)
     marks = {next(iter(values)) for values in found if len(values) == 1}
     return marks.pop() if len(marks) == 1 else None

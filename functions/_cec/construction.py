@@ -63,7 +63,7 @@ class Part(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Terms:
-    """A sum of formulas of consecutive stretches of one vector. Each member has its stretch's length."""
+    """A sum of basic functions, each of the next few variables. A member is a formula and their number."""
 
     members: tuple[tuple[Formula, int], ...]
 
@@ -80,7 +80,7 @@ def _single(terms: _Terms, matrix: Array | None, shift: Array, bias: Array, x: A
 
 
 def _rotated_lunacek(scales: Array, matrix: Array, shift: Array, bias: Array, x: Array) -> Array:
-    """Only its ripples are rotated."""
+    """Lunacek's function, whose two funnels the official code leaves unrotated."""
     y = scales * (x - shift)
     return formulas.lunacek(y, jnp.dot(y, matrix, precision="highest")) + bias
 
