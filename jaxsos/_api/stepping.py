@@ -15,6 +15,7 @@ from jaxsos._core.rows import choose
 from jaxsos._engine import driver, loop
 from jaxsos._engine.driver import Run
 from jaxsos._engine.job import differentiable, make_job
+from jaxsos._engine.mesh import on_any_mesh
 from jaxsos._problem.callables import NO_FUNCTIONS
 from jaxsos._problem.problem import Problem
 from jaxsos._problem.task import Task
@@ -68,24 +69,22 @@ def _take_counts(options: dict[str, Any]) -> Counts:
     return Counts(*(0 if count is None else whole_number(name, count, 0) for name, count in given.items()))
 
 
-def _every_run(start: Callable[[Array], Any], runs: int | None, first_run: int) -> Any:
+def _every_run(start: Callable[..., Any], task: Task, method: Method, key: Array, runs: int | None, first_run: int) -> Any:
+    """`start(task, method, key, index)` for each run."""
+    one_run = functools.partial(on_any_mesh(start), task, method, key)
     if runs is None:
-        return start(jnp.int32(0))
-    return jax.vmap(start)(jnp.arange(runs, dtype="int32") + first_run)
+        return one_run(jnp.int32(0))
+    return jax.vmap(one_run)(jnp.arange(runs, dtype="int32") + first_run)
 
 
 @functools.partial(bounded_jit, static_argnums=(3,))
 def _init(task: Task, method: Method, key: Array, runs: int | None, first_run: int) -> State:
-    return State(task, method, _every_run(functools.partial(loop.start, task, method, key), runs, first_run))
+    return State(task, method, _every_run(loop.start, task, method, key, runs, first_run))
 
 
 @functools.partial(bounded_jit, static_argnums=(3, 5))
-def _init_asking(
-    task: Task, method: Method, key: Array, runs: int | None, first_run: int, counts: Counts
-) -> State:
-    run, asked = _every_run(
-        functools.partial(pieces.begin, task, method, key, counts=counts), runs, first_run
-    )
+def _init_asking(task: Task, method: Method, key: Array, runs: int | None, first_run: int, counts: Counts) -> State:
+    run, asked = _every_run(functools.partial(pieces.begin, counts=counts), task, method, key, runs, first_run)
     return State(task, method, run, _pieces=asked)
 
 

@@ -24,6 +24,8 @@ from jaxsos._problem.callables import digest
 from jaxsos._problem.task import Task
 from jaxsos._stepping.state import State
 from jaxsos._version import VERSION
+from jaxsos._xla.compat import may_rewrite
+from jaxsos._xla.platform import default_platform
 
 SECONDS_BETWEEN_SAVES = 60.0
 # The states of very many runs are saved less often, so that saving takes no more than this share of the time.
@@ -139,7 +141,7 @@ class Saver:
         }
         fingerprint = None if task.on_host else task.functions.fingerprint()
         # Another release of JAX or jaxsos may trace the same function to other code.
-        code = {"fingerprint": fingerprint, "traced_by": [jax.__version__, VERSION, jax.default_backend()]}
+        code = {"fingerprint": fingerprint, "traced_by": [jax.__version__, VERSION, default_platform(), may_rewrite()]}
         return {"call": call, "code": code, "probe": probe(task)}
 
 

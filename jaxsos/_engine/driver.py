@@ -253,7 +253,7 @@ def propose_in_season(
     context, left = _context(task, run, turn), evals_left(task, run, task.search_evals)
     if phase == SAMPLING:
         x = _stream(run, 0, _SAMPLE_LANE).uniform((method.size, len(task.lower)), *context.region)
-        proposal = Proposal(x if task.x0 is None else x.at[: len(task.x0)].set(task.x0))
+        proposal = Proposal(x if task.x0 is None else jnp.concatenate([task.x0, x[len(task.x0) :]]))
     elif phase == REEVALUATION:
         assert run.finalists is not None
         finalists = noise.nominate(run.finalists, method, run.state, context)

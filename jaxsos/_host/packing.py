@@ -17,7 +17,7 @@ from jaxsos._util.checks import is_traced
 T = TypeVar("T")
 
 # Copying more elements than this costs more than passing them as an array of their own.
-_LARGEST_PACKED = 512
+_LARGEST_PACKED = 4096
 
 _Spec = tuple[tuple[int, ...], np.dtype]
 

@@ -14,6 +14,7 @@ from jaxsos._engine.result import Result
 from jaxsos._problem.host import host
 from jaxsos._problem.problem import Problem
 from jaxsos._xla.compat import enable_x64, x64_is_on
+from jaxsos._xla.sharding import on_single_devices
 
 T = TypeVar("T")
 
@@ -26,6 +27,7 @@ def own_settings() -> Iterator[None]:
     """
     with (
         enable_x64(True),
+        on_single_devices(),
         jax.transfer_guard_host_to_device("allow"),
         jax.transfer_guard_device_to_host("allow"),
     ):

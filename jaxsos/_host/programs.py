@@ -24,6 +24,7 @@ from jaxsos._problem.task import Task
 from jaxsos._stepping import machine
 from jaxsos._stepping.machine import Counts, Position
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
+from jaxsos._xla.platform import default_platform
 
 T = TypeVar("T")
 
@@ -55,14 +56,14 @@ def _program(arrays: int, one_kernel: bool = False) -> Callable[[Callable[..., T
             return for_cpu(lambda *data: function(*data, *arguments[arrays:]))(*arguments[:arrays])
 
         @functools.cache
-        def jitted() -> Any:
-            cpu, static = jax.default_backend() == "cpu", range(arrays, function.__code__.co_argcount)
+        def jitted(cpu: bool) -> Any:
+            static = range(arrays, function.__code__.co_argcount)
             options = compiler_options() if cpu else None
             return jax.jit(
                 joined if cpu and one_kernel else function, static_argnums=static, compiler_options=options
             )
 
-        return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+        return functools.wraps(function)(lambda *arguments: jitted(default_platform() == "cpu")(*arguments))
 
     return decorate
 

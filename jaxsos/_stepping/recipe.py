@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsos._problem.callables import Functions, Parts
+from jaxsos._problem.callables import Functions, Parts, digest
 from jaxsos._problem.task import Task, traced_functions
 from jaxsos._util.checks import is_traced
+from jaxsos._xla.compat import may_rewrite
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ def _blank(leaf: Any) -> Any:
         return leaf
     kind = jax.typeof(leaf)
     return _Blank(kind.shape, kind.dtype, kind.weak_type)
+
+
+def _are_equal(fresh: Any, stored: Any) -> bool:
+    """Whether a number is as it was. Arrays are read from the stored leaves in any case."""
+    return np.ndim(fresh) > 0 or digest([fresh]) == digest(np.ravel(stored)[:1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +90,11 @@ class StoredTask:
             parts = jax.tree.map(lambda leaf: leaf.zeros() if isinstance(leaf, _Blank) else leaf, parts)
         point = jax.ShapeDtypeStruct(task.lower.shape[-1:], task.dtype)  # A `vmap` of `init` adds axes.
         fresh = traced_functions(parts, task.layout, task.dtype).with_rules(point, derivatives=True)
-        if fresh.code.signature.text != self.signature:
+        # Where programs are not rewritten, a closure's numbers are part of the code, and the stored ones go unread.
+        constants = jax.tree.leaves(fresh.constants)
+        stored = self.data[len(self.data) - len(constants) :]
+        has_other_numbers = not may_rewrite() and not all(map(_are_equal, constants, stored))
+        if fresh.code.signature.text != self.signature or has_other_numbers:
             raise ValueError(
                 "the functions have changed since this state was pickled; restore them, or start again"
             )

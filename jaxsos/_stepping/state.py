@@ -14,6 +14,7 @@ from jaxsos._core.ordering import from_scores
 from jaxsos._core.rows import choose
 from jaxsos._engine import driver
 from jaxsos._engine.driver import FINISHED, Run
+from jaxsos._engine.mesh import on_any_mesh
 from jaxsos._engine.result import Result, result_of
 from jaxsos._engine.snapshots import nan_is_meant
 from jaxsos._problem.task import Task
@@ -42,9 +43,7 @@ class State:
     @property
     def done(self) -> Array:
         """Whether every run has spent its budget, reached its target or run out of patience."""
-        if self._pieces is not None:
-            return jnp.all(self._pieces.batch.phase == FINISHED)
-        return jnp.all(self._each(lambda task, method, run: driver.is_done(task, run)))
+        return _is_done(without_recipe(self))
 
     @property
     def nfev(self) -> Array:
@@ -84,7 +83,7 @@ class State:
 
     def _each(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(task, method, run, *more)` on every run, from `runs` or from a `vmap` of `init`."""
-        outer = jnp.ndim(self._task.max_evals)
+        function, outer = on_any_mesh(function), jnp.ndim(self._task.max_evals)
         for _ in range(jnp.ndim(self._run.nfev) - outer):
             function = jax.vmap(function, (None, None, 0, *[0] * len(more)))
         for _ in range(outer):
@@ -110,6 +109,13 @@ def _unpickled(task: StoredTask, method: Method, run: Run, left_open: frozenset[
 def without_recipe(state: State) -> State:
     """For our own compiled functions, whose caches must not keep the user's objects alive."""
     return dataclasses.replace(state, _recipe=Recipe())
+
+
+@bounded_jit
+def _is_done(state: State) -> Array:
+    if state._pieces is not None:
+        return jnp.all(state._pieces.batch.phase == FINISHED)
+    return jnp.all(state._each(lambda task, method, run: driver.is_done(task, run)))
 
 
 @bounded_jit
