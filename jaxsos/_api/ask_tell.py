@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -20,6 +21,11 @@ from jaxsos._problem.callables import NO_FUNCTIONS
 from jaxsos._problem.outputs import refuse_truth_values
 from jaxsos._util.checks import is_traced
 from jaxsos._xla.compat import is_staging
+
+_NOT_TRACEABLE = (
+    "AskTell lives in Python, so it cannot be used under jit, scan, vmap or grad; "
+    "use the pure functions jaxsos.init(None, bounds, key=key), jaxsos.ask and jaxsos.tell"
+)
 
 
 class AskTell:
@@ -59,7 +65,8 @@ class AskTell:
             raise TypeError(
                 "AskTell calls no function; pass constrained=True, and the constraint values to tell"
             )
-        _refuse_transformations(bounds, key, options)
+        if is_staging() or is_traced((bounds, key, options)):
+            raise TypeError(_NOT_TRACEABLE)
         self._watch, self._left_open = Watch(max_seconds, callback), left_open(options)
         with own_settings():
             job = with_exact_levels(make_job(NO_FUNCTIONS, bounds, key=key, **options), options)
@@ -91,7 +98,6 @@ class AskTell:
             ineq: One number or one row a point, each at most 0 where feasible.
             eq: One number or one row a point, each within `eq_tol` of 0 where feasible.
         """
-        _refuse_transformations(values, ineq, eq)
         self._refuse_if_done()
         if self._must_ask:
             raise RuntimeError(
@@ -107,7 +113,10 @@ class AskTell:
             _rows("values", values, count)[:, 0], _rows("ineq", ineq, count), _rows("eq", eq, count)
         )
         began = time.perf_counter()
-        self._search = self._search.told(answers)
+        try:
+            self._search = self._search.told(answers)
+        except jax.errors.TracerArrayConversionError:  # An outer `jit` has recorded our own compiled call.
+            raise TypeError(_NOT_TRACEABLE) from None
         if self._watch:
             self._search = self._search.watched(self._watch, began)
 
@@ -128,19 +137,13 @@ class AskTell:
             raise RuntimeError("the search is done and has no more points; check .done, then read .result()")
 
 
-def _refuse_transformations(*inputs: Any) -> None:
-    # A long list of plain numbers is the usual thing to tell, and its first tells what the rest are.
-    if is_staging() or is_traced([each[:1] if isinstance(each, list) else each for each in inputs]):
-        raise TypeError(
-            "AskTell lives in Python, so it cannot be used under jit, scan, vmap or grad; "
-            "use the pure functions jaxsos.init(None, bounds, key=key), jaxsos.ask and jaxsos.tell"
-        )
-
-
 def _rows(name: str, given: Any, count: int) -> np.ndarray:
     if given is None and name != "values":
         return np.empty((count, 0))
-    array = np.asarray(given)
+    try:
+        array = np.asarray(given)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(_NOT_TRACEABLE) from None
     refuse_truth_values(array)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} has complex numbers; give their real parts or their magnitudes")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsos._problem.callables import Functions, Parts, digest
+from jaxsos._problem.callables import Functions, Parts
 from jaxsos._problem.task import Task, traced_functions
 from jaxsos._util.checks import is_traced
 from jaxsos._xla.compat import may_rewrite
@@ -37,7 +37,7 @@ def _blank(leaf: Any) -> Any:
 
 def _are_equal(fresh: Any, stored: Any) -> bool:
     """Whether a number is as it was. Arrays are read from the stored leaves in any case."""
-    return np.ndim(fresh) > 0 or digest([fresh]) == digest(np.ravel(stored)[:1])
+    return isinstance(fresh, jax.Array) or np.ndim(fresh) > 0 or bool(np.isclose(stored, fresh, 0, 0, True).all())
 
 
 @dataclass(frozen=True, eq=False)
