@@ -2,8 +2,8 @@
 
     python benchmarks/own_loop.py [--repeats N] [--cpu-time]
 
-Both get the same population, optimizer and sphere, in float32. Compilation is left out, and each figure is the
-least of the repeats. It needs evosax.
+Both get the same population, optimizer and sphere, in float32. Compilation is left out, and each figure is
+the least of the repeats. It needs evosax.
 """
 
 import argparse
@@ -48,7 +48,10 @@ def with_evosax(name: str, dim: int, size: int) -> Callable[[], Any]:
         x, state = strategy.ask(for_ask, state, params)
         return strategy.tell(for_tell, x, sphere(x), state, params)[0], None
 
-    first, keys = strategy.init(jax.random.key(0), mean, params), jax.random.split(jax.random.key(1), GENERATIONS[dim])
+    first, keys = (
+        strategy.init(jax.random.key(0), mean, params),
+        jax.random.split(jax.random.key(1), GENERATIONS[dim]),
+    )
     loop = jax.jit(lambda state, keys: jax.lax.scan(generation, state, keys)[0])
     return lambda: loop(first, keys)
 
@@ -70,7 +73,9 @@ def main() -> None:
                     began = clock()
                     jax.block_until_ready(loop())
                     least[k] = min(least[k], 1e6 * (clock() - began) / generations)
-            print(f"{name:8} {dim:>6} {size:>5} {least[0]:>10.1f} {least[1]:>10.1f} {least[0] / least[1]:>9.2f}")
+            print(
+                f"{name:8} {dim:>6} {size:>5} {least[0]:>10.1f} {least[1]:>10.1f} {least[0] / least[1]:>9.2f}"
+            )
 
 
 if __name__ == "__main__":

@@ -124,14 +124,6 @@ class AskTell:
         """The result so far."""
         return self._search.result()
 
-    @property
-    def _stepper(self) -> Any:
-        """For the last callers of the old name."""
-        from types import SimpleNamespace
-
-        runs = self._search.runs
-        return SimpleNamespace(lanes=[r.progress for r in runs], places=lambda: [r.position for r in runs])
-
     def _refuse_if_done(self) -> None:
         if self.done:
             raise RuntimeError("the search is done and has no more points; check .done, then read .result()")

@@ -69,7 +69,9 @@ def _take_counts(options: dict[str, Any]) -> Counts:
     return Counts(*(0 if count is None else whole_number(name, count, 0) for name, count in given.items()))
 
 
-def _every_run(start: Callable[..., Any], task: Task, method: Method, key: Array, runs: int | None, first_run: int) -> Any:
+def _every_run(
+    start: Callable[..., Any], task: Task, method: Method, key: Array, runs: int | None, first_run: int
+) -> Any:
     """`start(task, method, key, index)` for each run."""
     one_run = functools.partial(on_any_mesh(start), task, method, key)
     if runs is None:
@@ -83,8 +85,12 @@ def _init(task: Task, method: Method, key: Array, runs: int | None, first_run: i
 
 
 @functools.partial(bounded_jit, static_argnums=(3, 5))
-def _init_asking(task: Task, method: Method, key: Array, runs: int | None, first_run: int, counts: Counts) -> State:
-    run, asked = _every_run(functools.partial(pieces.begin, counts=counts), task, method, key, runs, first_run)
+def _init_asking(
+    task: Task, method: Method, key: Array, runs: int | None, first_run: int, counts: Counts
+) -> State:
+    run, asked = _every_run(
+        functools.partial(pieces.begin, counts=counts), task, method, key, runs, first_run
+    )
     return State(task, method, run, _pieces=asked)
 
 

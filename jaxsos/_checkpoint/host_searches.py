@@ -3,12 +3,13 @@
 Each run's members are prefixed with its number.
 """
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxsos._checkpoint import earlier_searches, migration, settings
+from jaxsos._checkpoint import earlier_searches, migration, settings, stored_aux
 from jaxsos._checkpoint.file import File, named, write
 from jaxsos._checkpoint.larger_budget import extended_position
 from jaxsos._engine.driver import FINISHED
@@ -35,6 +36,8 @@ def save_search(path: Path, search: HostSearch, header: dict[str, Any], must_ask
     # A search that was merely stopped may go on later. One that is re-evaluated has had its last word.
     stops = [None if search.task.final_evals is None else waiting.stop for waiting in search.runs]
     header = header if search.counts is None else settings.without_start(header, search.task)
+    if search.aux is not None:
+        header = header | {"aux": stored_aux.encoded(search.aux, "aux", members)}
     write(path, header | {"must_ask": must_ask, "stops": stops, "constraints": search.counts}, members)
 
 
@@ -64,7 +67,8 @@ def _restored(file: File, blank: HostSearch) -> HostSearch:
         Position(migration.run_in(file, shapes.run, f"{k}/"), file.filled(shapes.batch, f"{k}/batch/"))
         for k in range(len(blank.runs))
     ]
-    return blank.at(positions, file.header["stops"], counts)
+    aux = stored_aux.decoded(file.header.get("aux"), file.arrays)
+    return dataclasses.replace(blank.at(positions, file.header["stops"], counts), aux=aux)
 
 
 def _with_larger_budget(search: HostSearch, larger: HostSearch) -> tuple[HostSearch, bool]:
@@ -78,4 +82,4 @@ def _with_larger_budget(search: HostSearch, larger: HostSearch) -> tuple[HostSea
         positions.append(position)
         stops.append(waiting.stop if finalists is not None and finalists.search_is_over else None)
     has_new_batch = any(not batch.is_proposed and batch.phase != FINISHED for _, batch in positions)
-    return larger.at(positions, stops, search.counts), has_new_batch
+    return dataclasses.replace(larger.at(positions, stops, search.counts), aux=search.aux), has_new_batch

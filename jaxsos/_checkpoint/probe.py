@@ -61,7 +61,7 @@ def _measure(task: Task) -> dict[str, Any]:
             jnp.minimum(task.x0[0] + task.scale, upper),
         )
     point = task.decode(lower * (1 - share) + upper * share)
-    functions = [function for function, _ in task.terms()]
+    functions = task.callables()
     terms = [term for term, function in enumerate(functions) if not isinstance(function, host | noisy)]
     if task.has_aux and OBJECTIVE not in terms:  # The constraints need the objective's aux.
         return {}

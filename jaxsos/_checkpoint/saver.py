@@ -141,7 +141,10 @@ class Saver:
         }
         fingerprint = None if task.on_host else task.functions.fingerprint()
         # Another release of JAX or jaxsos may trace the same function to other code.
-        code = {"fingerprint": fingerprint, "traced_by": [jax.__version__, VERSION, default_platform(), may_rewrite()]}
+        code = {
+            "fingerprint": fingerprint,
+            "traced_by": [jax.__version__, VERSION, default_platform(), may_rewrite()],
+        }
         return {"call": call, "code": code, "probe": probe(task)}
 
 

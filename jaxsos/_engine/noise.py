@@ -37,7 +37,7 @@ class Finalists(NamedTuple):
 
 
 def with_noise_handling(task: Task, method: Method, share_noise: Any, reevaluate: Any) -> Task:
-    has_keys = any(isinstance(function, noisy) for function, _ in task.terms())
+    has_keys = any(isinstance(function, noisy) for function in task.callables())
     if not isinstance(share_noise, bool | np.bool_ | None):
         raise TypeError(f"share_noise must be True or False, not {share_noise!r}")
     if share_noise and not has_keys:

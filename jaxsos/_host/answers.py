@@ -1,6 +1,6 @@
 """What the caller found at a batch of points, and the table in which that enters compiled code."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,6 +17,7 @@ class Answers(NamedTuple):
     values: np.ndarray
     ineq: np.ndarray
     eq: np.ndarray
+    aux: list[Any] | None = None  # With `has_aux`, an object for each point.
 
 
 def counts_of(answers: Answers, constrained: bool) -> Counts:
@@ -31,7 +32,7 @@ def as_table(answers: Answers, counts: Counts, eq_tol: float) -> np.ndarray:
     If the caller's number of constraints varies, missing ones count as met, and the last column takes on the
     violation of any extra ones. The columns thus always add up to the true violation.
     """
-    values, ineq, eq = answers
+    values, ineq, eq, _ = answers
     table = np.zeros((len(values), 2 + sum(counts)))
     table[:, 0], table[:, 1] = values, total_violation([ineq], [eq], eq_tol) if ineq.size or eq.size else 0
     if counts.ineq or counts.eq:

@@ -16,7 +16,7 @@ from jaxsos._host.precision import with_floats
 from jaxsos._host.search import HostSearch
 from jaxsos._problem.host import HostMemory, host
 from jaxsos._problem.host_calls import HostCalls
-from jaxsos._problem.outputs import OBJECTIVE, Outputs
+from jaxsos._problem.outputs import AUX, OBJECTIVE, Outputs
 from jaxsos._problem.problem import noisy
 from jaxsos._problem.task import Task
 from jaxsos._util.jit_cache import bounded_jit
@@ -27,7 +27,7 @@ class Evaluator:
 
     def __init__(self, task: Task, watch: Watch) -> None:
         self._task, self._watch, self._host_calls = task, watch, HostCalls(task, HostMemory())
-        functions = [function for function, _ in task.terms()]
+        functions = task.callables()
         has_traced = not all(isinstance(function, host) for function in functions)
         self._on_device: Any = jax.device_put(task) if has_traced else None
         self._is_noisy = any(isinstance(function, noisy) for function in functions)
@@ -43,7 +43,8 @@ class Evaluator:
         values = np.array([outputs.get(OBJECTIVE, worst) for outputs in found], float)
         constraints = [[outputs.get(term, met) for outputs in found] for term in range(1, len(code.terms))]
         ineq, eq = constraints[: code.inequalities], constraints[code.inequalities :]
-        return Answers(values, _side_by_side(ineq, len(found)), _side_by_side(eq, len(found)))
+        aux = [outputs[AUX] for outputs in found] if self._task.has_aux else None
+        return Answers(values, _side_by_side(ineq, len(found)), _side_by_side(eq, len(found)), aux)
 
     def _traced(self, search: HostSearch) -> Outputs:
         """The outputs of the traceable functions at the waiting points of all runs."""

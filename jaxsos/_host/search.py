@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsos._core.method import Method
-from jaxsos._engine import noise
+from jaxsos._engine import host_aux, noise
 from jaxsos._engine.driver import FINISHED, REEVALUATION, SAMPLING
 from jaxsos._engine.evaluation import asked_for
 from jaxsos._engine.job import Job
@@ -61,6 +61,7 @@ class HostSearch:
     runs: tuple[HostRun, ...] = ()
     counts: Counts | None = None  # The constraints that the method is shown. The first answers settle them.
     turn: tuple[int, ...] | None = None  # The phases of a turn, or None if the method has seasons.
+    aux: tuple[Any, ...] | None = None  # With `has_aux`, each run's at its best point, once it has one.
 
     @classmethod
     def begin(cls, job: Job) -> "HostSearch":
@@ -135,8 +136,9 @@ class HostSearch:
                 search._advanced(run, rows) if len(rows) else run
                 for run, rows in self._split(answers, counts)
             )
+        aux = self._aux_after(runs, answers)
         # `dataclasses.replace` would take as long as a cheap objective does.
-        return HostSearch(self.job, self.task, self.method, self.setup, runs, counts, self.turn)
+        return HostSearch(self.job, self.task, self.method, self.setup, runs, counts, self.turn, aux)
 
     def partly_told(self, answers: Answers) -> "HostSearch":
         """With answers to only the first of `points`. It is then good for nothing but stopping."""
@@ -147,7 +149,7 @@ class HostSearch:
 
         with own_settings():
             runs = [counted(run, rows) if len(rows) else run for run, rows in self._split(answers, Counts())]
-        return dataclasses.replace(self, runs=tuple(runs))
+        return dataclasses.replace(self, runs=tuple(runs), aux=self._aux_after(runs, answers))
 
     def stopped(self, status: Status) -> "HostSearch":
         """The search ended early. Runs whose result is to be re-evaluated still ask for that."""
@@ -190,7 +192,10 @@ class HostSearch:
         with own_settings(), nan_is_meant(self.task):
             results = list(map(of, self.runs))
         joined = results[0] if self.job.runs is None else jax.tree.map(lambda *a: np.stack(a), *results)
-        return delivered(joined, self.job.task.dtype)
+        result = delivered(joined, self.job.task.dtype)
+        if self.aux is None:
+            return result
+        return dataclasses.replace(result, aux=host_aux.stacked(self.aux) if self.job.runs else self.aux[0])
 
     def __getstate__(self) -> dict[str, Any]:
         # With x64 off, JAX would cut its own arrays to float32 in copying them.
@@ -203,6 +208,18 @@ class HostSearch:
         for run in self.runs:
             yield run, table[start : start + run.progress.live]
             start += run.progress.live
+
+    def _aux_after(self, runs: Sequence[HostRun], answers: Answers) -> tuple[Any, ...] | None:
+        """Each run's aux, once `answers` have turned this search's runs into `runs`."""
+        if not answers.aux:
+            return self.aux
+        kept, remaining = list(self.aux or [None] * len(runs)), iter(answers.aux)
+        for k, (waiting, rows) in enumerate(self._split(answers, Counts())):
+            if len(rows):
+                (before, batch), after = waiting.position, runs[k].position.run
+                scores, aux = (self.task.signed(rows[:, 0]), rows[:, 1]), [next(remaining) for _ in rows]
+                kept[k] = host_aux.aux_of_best(kept[k], before, after, batch.x, scores, aux)
+        return tuple(kept)
 
     def _run_at(self, position: Position, stop: int | None) -> HostRun:
         run = HostRun.of(programs.show(self.setup, pack(position)), stop)

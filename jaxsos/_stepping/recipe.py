@@ -37,7 +37,11 @@ def _blank(leaf: Any) -> Any:
 
 def _are_equal(fresh: Any, stored: Any) -> bool:
     """Whether a number is as it was. Arrays are read from the stored leaves in any case."""
-    return isinstance(fresh, jax.Array) or np.ndim(fresh) > 0 or bool(np.isclose(stored, fresh, 0, 0, True).all())
+    return (
+        isinstance(fresh, jax.Array)
+        or np.ndim(fresh) > 0
+        or bool(np.isclose(stored, fresh, 0, 0, True).all())
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +94,8 @@ class StoredTask:
             parts = jax.tree.map(lambda leaf: leaf.zeros() if isinstance(leaf, _Blank) else leaf, parts)
         point = jax.ShapeDtypeStruct(task.lower.shape[-1:], task.dtype)  # A `vmap` of `init` adds axes.
         fresh = traced_functions(parts, task.layout, task.dtype).with_rules(point, derivatives=True)
-        # Where programs are not rewritten, a closure's numbers are part of the code, and the stored ones go unread.
+        # Where programs are not rewritten, a closure's numbers are part of the code, and the stored ones go
+        # unread.
         constants = jax.tree.leaves(fresh.constants)
         stored = self.data[len(self.data) - len(constants) :]
         has_other_numbers = not may_rewrite() and not all(map(_are_equal, constants, stored))
