@@ -115,8 +115,10 @@ class AskTell:
         began = time.perf_counter()
         try:
             self._search = self._search.told(answers)
-        except jax.errors.TracerArrayConversionError:  # An outer `jit` has recorded our own compiled call.
-            raise TypeError(_NOT_TRACEABLE) from None
+        except (TypeError, ValueError):
+            if is_staging():  # Asked only now, since asking takes as long as a cheap objective does.
+                raise TypeError(_NOT_TRACEABLE) from None
+            raise
         if self._watch:
             self._search = self._search.watched(self._watch, began)
 

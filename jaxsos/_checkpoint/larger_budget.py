@@ -51,7 +51,9 @@ def _with_new_finalists(task: Task, run: Run) -> Run:
     assert old is not None
     fresh = run._replace(finalists=noise.no_finalists(task, run.best), nfev_to_target=jnp.int32(-1))
     goes_on = driver.evals_left(task, fresh, task.search_evals) > 0
-    budget = jnp.minimum(task.final_evals, task.max_evals - run.nfev + old.evals)  # type: ignore[arg-type]
+    budget = task.max_evals - run.nfev + old.evals
+    if run.last_gain is not None:  # A run that has stalled spends no more than was kept for re-evaluation.
+        budget = jnp.where(run.last_gain.stalled, jnp.minimum(budget, fresh.finalists.budget), budget)  # type: ignore[union-attr]
     finalists, reached_at = choose(
         goes_on, (fresh.finalists, fresh.nfev_to_target), (old._replace(budget=budget), run.nfev_to_target)
     )
