@@ -126,7 +126,9 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.fun, Array | np.ndarray | np.generic):
+        if is_traced((self.x, self.fun, self.status)) or not isinstance(
+            self.fun, Array | np.ndarray | np.generic
+        ):
             return f"Result(fun={self.fun!r}, ...)"
         fun, feasible = np.asarray(self.fun), np.asarray(self.feasible)
         if fun.ndim == 0:

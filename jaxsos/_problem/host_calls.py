@@ -53,7 +53,7 @@ class _Call(NamedTuple):
         if self.has_aux:
             result, aux = value_and_aux(result)
             outputs[AUX] = _copy_of_aux(aux)
-        outputs[OBJECTIVE] = result if isinstance(result, float) else _objective_value(result)
+        outputs[OBJECTIVE] = _objective_value(result)
 
 
 class _Point(NamedTuple):
@@ -90,6 +90,8 @@ class HostCalls:
         if OBJECTIVE in self._cached_terms:
             self._cached_terms.add(AUX)
         self._cache = memory.caches.setdefault(cache_name, {}) if self._cached_terms else None
+        is_plain = self.are_serial and self._cache is None and not task.has_aux
+        self._is_lone_objective = is_plain and len(code.terms) == 1
 
     @property
     def are_serial(self) -> bool:
@@ -102,9 +104,11 @@ class HostCalls:
         The objective's is a number and a constraint's a vector, in float64. A function that `feasible_only`
         spared has none. `traced` holds the outputs of the other functions, with a row for each point.
         """
-        known: list[Outputs] = _rows(traced, len(points)) if traced else [{} for _ in range(len(points))]
-        if self._cache is None and len(self._stages) == 1 and self.are_serial:
-            return _at_each(self._stages[0].calls, self._unflatten, self._args, points, known)
+        if self._is_lone_objective:
+            # The usual case takes the shortest way, since a cheap function costs less than the stages do.
+            fun, args, unflatten = self._stages[0].calls[0].fun, self._args, self._unflatten
+            return ({OBJECTIVE: _objective_value(fun(_variables(x, unflatten), *args))} for x in points)
+        known = _rows(traced, len(points))
         flow: Iterable[_Point] = map(_Point, points, known, map(self._cache_entry, points, known))
         for stage in self._stages:
             flow = (self._in_batch if stage.vectorized or stage.executor else self._one_by_one)(stage, flow)
@@ -193,13 +197,6 @@ def _at_one(
     return outputs
 
 
-def _at_each(
-    calls: Sequence[_Call], unflatten: Any, args: tuple[Any, ...], points: np.ndarray, known: list[Outputs]
-) -> Iterator[Outputs]:
-    # Not `map`, which would take a StopIteration from the function for the end of the points.
-    return (_at_one(calls, unflatten, args, x, outputs) for x, outputs in zip(points, known, strict=True))
-
-
 def _variables(x: np.ndarray, unflatten: Any) -> Any:
     """A copy for the function, which may change it."""
     return x.copy() if unflatten is None else unflatten(x.copy())
@@ -236,6 +233,8 @@ def _constraint_vector(result: Any) -> np.ndarray:
 
 
 def _objective_value(result: Any) -> float:
+    if isinstance(result, float):
+        return result
     if _is_real_array(result) and result.size == 1:
         return float(result.item())
     return float(objective_vector(result, _FLOAT64, np)[0])
@@ -243,7 +242,7 @@ def _objective_value(result: Any) -> float:
 
 def _copy_of_aux(aux: Any) -> Any:
     """A deep copy. What cannot be copied, such as an open file, is kept as it is."""
-    with contextlib.suppress(TypeError, copy.Error):
+    with contextlib.suppress(Exception):  # Libraries refuse a copy with errors of every class.
         return copy.deepcopy(aux)
     parts, structure = jax.tree.flatten(aux, is_leaf=lambda node: node is not aux)
     return jax.tree.unflatten(structure, [part if part is aux else _copy_of_aux(part) for part in parts])

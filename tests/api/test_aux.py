@@ -93,7 +93,11 @@ def test_a_noisy_aux_is_a_draw_at_x(reevaluate):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", [{"polish": optax.lbfgs()}, {"method": "memetic_sos"}], ids=str)
+@pytest.mark.parametrize(
+    "way",
+    [{"polish": optax.lbfgs()}, pytest.param({"method": "memetic_sos"}, marks=pytest.mark.exhaustive)],
+    ids=["polish", "memetic"],
+)
 def test_searches_with_gradients_differentiate_through_the_aux(way):
     options = SEARCH | {"max_evals": 600, "args": (4.0,)} | way
     result = jaxsos.minimize(beam, BOX, ineq=limit, has_aux=True, **options)
@@ -131,7 +135,11 @@ reverse_only_square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * co
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("square", "mode"),
-    [(plain_square, jax.jacrev), (forward_only_square, jax.jacrev), (reverse_only_square, jax.jacfwd)],
+    [
+        pytest.param(plain_square, jax.jacrev, marks=pytest.mark.exhaustive),
+        (forward_only_square, jax.jacrev),
+        (reverse_only_square, jax.jacfwd),
+    ],
 )
 def test_the_aux_has_the_total_derivative_in_either_mode(square, mode):
     def solve(a):

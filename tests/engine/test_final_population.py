@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from quick_compile import once
 
 import jaxsos
+from jaxsos._engine.job import make_job
+from jaxsos._parallel.program import Chunk, stages
 
 BOX = [(-5, 5)] * 4
 
@@ -16,8 +19,8 @@ def rugged(x):
     return jnp.sum((x - 1) ** 2 - jnp.cos(6 * (x - 1)) + 1, -1)
 
 
-# One that empties its places, one that forgets its best point, and the default, which searches in many ways.
-USUAL = ("lshade", "snes", "adaptive_sos")
+# One that forgets its best point, and the default, which searches in many ways.
+USUAL = ("snes", "adaptive_sos")
 
 
 @pytest.mark.slow
@@ -67,3 +70,20 @@ def test_a_host_search_has_it_too_and_it_changes_nothing_else():
     np.testing.assert_array_equal(
         result.population_values, [np.linalg.norm(x) for x in np.asarray(result.population)]
     )
+
+
+@pytest.mark.slow
+def test_an_accelerator_keeps_the_same_population_and_aux_though_its_runs_end_at_different_times():
+    options = {"key": 0, "method": jaxsos.lshade(pop_size=20), "max_evals": 900, "target": 4.0}
+    job = make_job(lambda x: (rugged(x), x), BOX, has_aux=True, keep_population=True, **options)
+    start, advance, finish = stages(None, 3, together=True)
+
+    def in_lockstep(task, method, key):
+        given = (task, method, jnp.array(Chunk(0, 3, task.max_evals), "int32"))
+        return finish(*given, advance(*given, start(*given, key))[0])
+
+    together = once(in_lockstep, *job[:3])
+    apart = jaxsos.minimize(rugged, BOX, keep_population=True, runs=3, **options)
+    assert len(set(apart.nfev.tolist())) > 1
+    np.testing.assert_allclose(together.population, apart.population, rtol=1e-6)
+    np.testing.assert_array_equal(together.aux, together.x)

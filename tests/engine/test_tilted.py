@@ -66,6 +66,7 @@ def test_a_knapsack_has_the_gradient_that_enumeration_gives():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_parameters_of_constraints_and_bounds_have_their_gradient():
     def loss(limits):
         """The nearest point to (3, 3, 3) is (a/2, a/2, b)."""
