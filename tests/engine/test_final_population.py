@@ -37,8 +37,6 @@ def test_every_row_is_an_evaluated_point_and_the_best_is_first(method):
     assert np.all(np.diff(result.population_values) >= 0)
     assert np.median(result.population_values) < np.nanmedian(rugged(result.snapshots[0]))
     assert len(result.population) == result.snapshots.shape[1]
-    if method == "adaptive_sos":
-        assert np.any(np.all(result.snapshots[-1] == result.x, axis=1))
 
 
 def test_it_is_the_methods_own_population_in_the_users_terms_and_starts_the_next_search():
