@@ -1,8 +1,9 @@
 """Turn a study into checked cells, so that every mistake is found before any run starts."""
 
+import functools
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,7 +11,8 @@ import jax
 import numpy as np
 
 from jaxsos._core.method import Method
-from jaxsos._engine.job import check
+from jaxsos._engine.job import Job, make_job
+from jaxsos._parallel.sharing import Kind, kind_of
 from jaxsos._problem.problem import Problem, noisy
 from jaxsos._util.checks import unknown_name, whole_number
 from jaxsos.experiments._loading.evidence import Evidence
@@ -49,8 +51,17 @@ class PlannedCell:
     arguments: dict[str, Any]  # For `minimize`, besides the problem, the method and the key.
     settings: dict[str, Any]
     evidence: dict[str, Evidence]  # Of the "method" and the "problem", where they are the user's own.
+    kind: Kind | None = None  # What its compiled program depends on, if other cells can share that.
 
-    @property
+    def job(self, runs: range) -> Job:
+        """The search that makes these runs. This traces the problem's functions."""
+        arguments = {name: value for name, value in self.arguments.items() if name != "max_seconds"}
+        with importable(*self.files):
+            return make_job(
+                self.problem, key=self.settings["seed"], method=self.method, **arguments | {"runs": runs}
+            )
+
+    @functools.cached_property
     def id(self) -> str:
         return digest(self.settings)
 
@@ -108,8 +119,9 @@ def plan_study(study: Study | str | os.PathLike[str]) -> Plan:
     control = None if study.control is None else find_label(check_label("control", study.control), labels)
     if control not in [None, *labels]:
         raise ValueError(unknown_name("control", control, labels))
+    codes: dict[Any, Any] = {}
     cells = [
-        _cell(study, {"runs": count, **shared}, method, problem)
+        _cell(study, {"runs": count, **shared}, method, problem, codes)
         for problem, count in zip(problems, runs, strict=True)
         for method in methods
     ]
@@ -201,7 +213,11 @@ def _budget(study: Study, method: PlannedMethod, problem: PlannedProblem) -> int
 
 
 def _cell(
-    study: Study, shared: dict[str, Any], method: PlannedMethod, problem: PlannedProblem
+    study: Study,
+    shared: dict[str, Any],
+    method: PlannedMethod,
+    problem: PlannedProblem,
+    codes: dict[Any, Any],
 ) -> PlannedCell:
     settings = {**method.settings, **problem.settings, "max_evals": _budget(study, method, problem), **shared}
     if not isinstance(problem.problem.fun, noisy):
@@ -212,18 +228,22 @@ def _cell(
     arguments["target"] = (
         None if f_opt is None else f_opt + (-tolerance if settings["maximize"] else tolerance)
     )
-    files = (problem.file, method.file)
-    with blame(f"{method.key} on {problem.key}"), importable(*files):
-        of_job = {name: value for name, value in arguments.items() if name != "max_seconds"}
-        check(problem.problem, method=method.method, **of_job)
     evidence = {"method": method.evidence, "problem": problem.evidence}
-    return PlannedCell(
+    cell = PlannedCell(
         method.label,
         problem.label,
         method.method,
         problem.problem,
-        files,
+        (problem.file, method.file),
         arguments,
         settings,
         {name: found for name, found in evidence.items() if found is not None},
+    )
+    with blame(f"{method.key} on {problem.key}"):
+        kind = kind_of(cell.job(range(cell.runs)))
+    # Equal codes are kept once, since each holds a traced function.
+    return (
+        cell
+        if kind is None
+        else replace(cell, kind=kind._replace(code=codes.setdefault(kind.code, kind.code)))
     )

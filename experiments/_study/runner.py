@@ -1,29 +1,28 @@
-"""Run a study's cells one after another, and go on from where an earlier attempt stopped."""
+"""Run a study into its store, and go on from where an earlier attempt stopped."""
 
 import dataclasses
 import logging
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
-import jaxsos
 from jaxsos._parallel.distributed import share
-from jaxsos.experiments._loading.user_file import importable
 from jaxsos.experiments._study import store
 from jaxsos.experiments._study.environment import changes_since, current_environment, joined_environment
+from jaxsos.experiments._study.execution import Execution
+from jaxsos.experiments._study.groups import Work
 from jaxsos.experiments._study.plan import Plan, PlannedCell, plan_study
 from jaxsos.experiments._study.plan_methods import storable_options
-from jaxsos.experiments._study.results import SHARED_ARRAYS, Results, arrays_of, constraint_values
+from jaxsos.experiments._study.results import SHARED_ARRAYS, Results
 from jaxsos.experiments._study.reuse import evidence_to_store, survey
 from jaxsos.experiments._study.spec import Study
-from jaxsos.experiments._study.stopwatch import stopwatch
+from jaxsos.experiments._study.stopwatch import Times
 
 log = logging.getLogger("jaxsos")
 
@@ -40,6 +39,8 @@ def run_study(
 
     Under `jax.distributed`, every process makes this call. Process 0 alone reads and writes `out`, so the
     others return only the cells that this call ran whole.
+
+    A cell that fails is logged by name. The others are still run and stored, and then its error is raised.
 
     Args:
         study: A `Study`, or the path of a study file.
@@ -99,7 +100,7 @@ def _open_store(folder: Path, plan: Plan, replace: bool, assume_unchanged: bool)
     return found.kept
 
 
-def _agree_on_work(plan: Plan, records: Mapping[str, store.Record]) -> list[tuple[PlannedCell, range]]:
+def _agree_on_work(plan: Plan, records: Mapping[str, store.Record]) -> list[Work]:
     """Each unfinished cell with the runs that it lacks, as process 0 sees them."""
     cells = {cell.id: cell for cell in plan.cells}
     study_id = store.digest(list(cells))
@@ -110,61 +111,40 @@ def _agree_on_work(plan: Plan, records: Mapping[str, store.Record]) -> list[tupl
         raise ValueError(f"process 0 stopped: {leader['error']}")
     if leader["id"] != study_id:
         raise ValueError("this study differs from that of process 0; give every host the same files")
-    return [(cells[name], range(first, cells[name].runs)) for name, first in leader["left"]]
+    return [Work(cells[name], range(first, cells[name].runs)) for name, first in leader["left"]]
 
 
 def _run_cells(
-    work: list[tuple[PlannedCell, range]],
-    records: dict[str, store.Record],
-    folder: Path | None,
-    total: int,
-    show: bool,
+    work: list[Work], records: dict[str, store.Record], folder: Path | None, total: int, show: bool
 ) -> None:
     if show and records:
         print(f"{total - len(work)} of {total} cells are already finished", file=sys.stderr)
-    sizes = [len(runs) * cell.settings["max_evals"] for cell, runs in work]
+
+    def keep(cell: PlannedCell, arrays: dict[str, np.ndarray], times: Times) -> None:
+        about = {
+            "settings": cell.settings,
+            "options": storable_options(cell.fitted_method),
+            "uses_gradients": cell.fitted_method.uses_gradients,
+            **dataclasses.asdict(times),
+            "environment": current_environment(),
+            **evidence_to_store(cell),
+        }
+        record: store.Record = {**arrays, "about": about}
+        if cell.id in records:
+            record = _joined(records[cell.id], record)
+        if folder is not None:
+            store.write_record(folder, record)
+        records[cell.id] = record
+
     bar = tqdm(
-        total=sum(sizes),
+        total=sum(each.evals for each in work),
         disable=not (show and work),
         bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} so far, {remaining} left  {desc}",
         smoothing=0,
         mininterval=0.2 if sys.stderr.isatty() else 5,
     )
     with bar:
-        for number, ((cell, runs), size) in enumerate(zip(work, sizes, strict=True), total - len(work) + 1):
-            bar.set_description_str(f"cell {number}/{total}: {cell}", refresh=sys.stderr.isatty())
-
-            def advance(done: int, evals: int, start: int = bar.n, size: int = size) -> None:
-                # The first report comes after compiling and little else, and would forecast hours.
-                if int(done) >= int(evals) / 100:
-                    bar.update(start + size * int(done) // int(evals) - bar.n)
-
-            record = _run_cell(cell, runs, advance)
-            if cell.id in records:
-                record = _joined(records[cell.id], record)
-            if folder is not None:
-                store.write_record(folder, record)
-            records[cell.id] = record
-            advance(1, 1)
-
-
-def _run_cell(cell: PlannedCell, runs: range, advance: Callable[[int, int], None]) -> store.Record:
-    settings = cell.settings
-    arguments: dict[str, Any] = cell.arguments | {"runs": runs if runs.start else len(runs)}
-    with importable(*cell.files), stopwatch() as times:
-        result = jaxsos.minimize(
-            cell.problem, key=settings["seed"], method=cell.method, progress=advance, **arguments
-        )
-        arrays = arrays_of(result) | constraint_values(cell.problem, result.x)
-    about = {
-        "settings": settings,
-        "options": storable_options(cell.fitted_method),
-        "uses_gradients": cell.fitted_method.uses_gradients,
-        **dataclasses.asdict(times),
-        "environment": current_environment(),
-        **evidence_to_store(cell),
-    }
-    return {**arrays, "about": about}
+        Execution(keep, folder, bar, total - len(work), total).run(work)
 
 
 def _joined(first: store.Record, later: store.Record) -> store.Record:

@@ -1,9 +1,10 @@
 """Time a search, and tell the time spent compiling from the rest."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from jaxsos._xla.compat import compile_events
 
@@ -16,14 +17,28 @@ class Times:
     cpu_seconds: float = 0.0
     compile_seconds: float = 0.0
 
+    def __add__(self, other: "Times") -> "Times":
+        return Times(*(ours + theirs for ours, theirs in zip(astuple(self), astuple(other), strict=True)))
+
+    def __truediv__(self, parts: int) -> "Times":
+        return Times(*(seconds / parts for seconds in astuple(self)))
+
 
 @contextlib.contextmanager
-def stopwatch() -> Iterator[Times]:
-    """The times are filled in on leaving. Compiling is when any thread traces, lowers or compiles."""
-    times, spans = Times(), []
+def stopwatch(*, other_threads: bool = True) -> Iterator[Times]:
+    """The times are filled in on leaving. Compiling is when JAX traces, lowers or compiles.
+
+    Without `other_threads`, what they compile is taken to be for some later search, and is not counted.
+    """
+    times, spans, thread = Times(), [], threading.current_thread()
+
+    def listen(stage: str, start: float, end: float) -> None:
+        if other_threads or threading.current_thread() is thread:
+            spans.append((start, end))
+
     wall, cpu = time.perf_counter(), time.process_time()
     try:
-        with compile_events(lambda stage, start, end: spans.append((start, end))):
+        with compile_events(listen):
             yield times
     finally:
         times.wall_seconds, times.cpu_seconds = time.perf_counter() - wall, time.process_time() - cpu

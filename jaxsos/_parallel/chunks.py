@@ -71,8 +71,8 @@ class RunningChunk:
         if saved is None:
             self.state = worker.program.start(worker.task, worker.method, self._whole, worker.key)[0]
         else:
-            # Spare lanes repeat the last run. Only an accelerator's runs have a turn, which is 0 in a file.
-            rows = np.minimum(np.arange(worker.program.lanes), len(runs) - 1)
+            # Spare places repeat the last run. Only an accelerator's runs have a turn, which is 0 in a file.
+            rows = np.minimum(np.arange(worker.program.capacity), len(runs) - 1)
             turn: Any = (
                 None if worker.program.start.out_info[0].turn is None else np.zeros(len(rows), "int32")
             )
@@ -90,7 +90,8 @@ class RunningChunk:
         before, self.behind = self.behind, worker.fetched(behind)[: len(self.runs)].astype(int)
         # A run that ends early leaps to its budget, which says nothing of the speed.
         may_leap = task.target is not None or task.patience is not None
-        made = int((worker.fetched(self.state.nfev)[: len(self.runs)] if may_leap else self.behind).sum())
+        counts = worker.fetched(self.state.nfev)[: len(self.runs)] if may_leap else self.behind
+        made = int(counts.reshape(len(self.runs), -1).max(axis=1).sum())  # A stack's searches keep in step.
         if made > self._made:
             program.evals_per_second = (made - self._made) / (time.perf_counter() - began)
         self._made = made

@@ -5,6 +5,7 @@ thread. An accelerator gets one `vmap` over as many runs as fit its memory.
 """
 
 import contextlib
+import itertools
 import math
 import os
 import threading
@@ -19,15 +20,17 @@ from jaxsos._engine.job import Job
 from jaxsos._engine.polish import Polish
 from jaxsos._engine.result import Result
 from jaxsos._engine.watch import Watch, attach_partial_result
-from jaxsos._parallel import distributed
+from jaxsos._parallel import distributed, sharing
 from jaxsos._parallel import program as _program
 from jaxsos._parallel.chunks import RunningChunk, Table, Worker, slice_seconds
 from jaxsos._parallel.program import Program, program_for
 from jaxsos._parallel.rounds import InParallel, Rounds, Saver
+from jaxsos._problem.several import Stack
 from jaxsos._util.progress import reporting
+from jaxsos._xla.platform import default_devices
 
 # On a CPU, small runs share a call from Python, which costs about as much as 20,000 evaluations.
-_CPU_LANES = 64
+_CPU_CHUNK_RUNS = 64
 _CPU_CHUNK_BYTES = 2**23
 
 
@@ -35,33 +38,43 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _devices() -> list[Any]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+def _devices_for(job: Job) -> list[Any]:
+    return default_devices()[: max(len(distributed.my_share(job.runs)), 1)]
+
+
+def _chunk_capacity(job: Job, devices: list[Any]) -> int:
+    """The most runs in a chunk, judged by the method's memory alone."""
+    run_bytes = memory.run_bytes(job.task, job.method)
+    if not _program.is_accelerator(devices[0]):
+        return min(max(_CPU_CHUNK_BYTES // run_bytes, 1), _CPU_CHUNK_RUNS)
+    searches = sum(job.task.functions.sizes) if isinstance(job.task.functions, Stack) else 1
+    fitting = max(memory.device_bytes(devices[0]) / 2 // (searches * run_bytes), 1)
+    share = math.ceil(max(len(distributed.my_share(job.runs)), 1) / len(devices))
+    return math.ceil(share / math.ceil(share / fitting))
+
+
+def prepare(job: Job) -> None:
+    """Begin to compile what `solve` will need for this job, and return without waiting for the compiler."""
+    devices = _devices_for(job)
+    _program.begin_compiling(job, devices[0], _chunk_capacity(job, devices))
 
 
 def plan(job: Job, polish: Polish | None = None, exact: bool = False) -> list[Program]:
     """One compiled program for each worker thread."""
-    runs = max(len(distributed.my_share(job.runs)), 1)
-    devices = _devices()[:runs]
-    room, run_bytes = memory.device_bytes(devices[0]), memory.run_bytes(job.task, job.method)
-    if accelerated := _program.is_accelerator(devices[0]):
-        share = math.ceil(runs / len(devices))
-        lanes = math.ceil(share / math.ceil(share / max(room / 2 // run_bytes, 1)))
-    else:
-        lanes = min(max(_CPU_CHUNK_BYTES // run_bytes, 1), _CPU_LANES)
+    devices = _devices_for(job)
+    room = memory.device_bytes(devices[0])
+    first = program_for(job, polish, devices[0], _chunk_capacity(job, devices), exact)
     # Only the compiler knows what the objective needs.
-    first = program_for(job, polish, devices[0], lanes, exact)
-    while first.bytes > room and first.lanes > 1:
-        first = program_for(job, polish, devices[0], max(int(first.lanes * room / first.bytes / 2), 1), exact)
-    affordable = max(room / 2 // max(first.bytes, 1), 1)
-    workers = len(devices) if accelerated else int(min(max(_cores(), len(devices)), runs, affordable))
+    while first.bytes > room and first.capacity > 1:
+        fewer = max(int(first.capacity * room / first.bytes / 2), 1)
+        first = program_for(job, polish, devices[0], fewer, exact)
     memory.require("one run of this objective", first.bytes, room, "lower pop_size, or shrink the objective")
-    programs = [
-        first,
-        *(program_for(job, polish, device, first.lanes, exact) for device in devices[1:workers]),
-    ]
-    return [programs[k % len(programs)] for k in range(workers)]
+    workers = len(devices)
+    if not _program.is_accelerator(devices[0]):
+        runs, affordable = len(distributed.my_share(job.runs)), room / 2 // max(first.bytes, 1)
+        workers = max(int(min(max(_cores(), workers), runs, affordable)), 1)
+    others = [program_for(job, polish, device, first.capacity, exact) for device in devices[1:workers]]
+    return list(itertools.islice(itertools.cycle([first, *others]), workers))
 
 
 class _Queue:
@@ -96,7 +109,9 @@ class _Queue:
             in_a_slice = int(program.evals_per_second * slice_seconds(program) / worker.budget)
             least = min(in_a_slice, math.ceil(len(self.table.runs) / self.workers))
             fair = max(math.ceil(len(self.waiting) / (2 * self.workers - 1)), least)
-            count = program.lanes if _program.is_accelerator(program.device) else min(program.lanes, fair)
+            count = (
+                program.capacity if _program.is_accelerator(program.device) else min(program.capacity, fair)
+            )
             claimed, self.waiting = self.waiting[:count], self.waiting[count:]
         return claimed
 
@@ -127,7 +142,11 @@ def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: S
         raise ValueError("a checkpoint cannot hold the runs of several processes; drop it, or use a study")
     job, saved = (job, None) if saver is None else saver.compiled_runs(job)
     exact = saver is not None or watch.callback is not None
-    workers = [Worker(job, program) for program in plan(job, polish, exact)]
+    adopted = sharing.adopted(job)
+    workers = [Worker(adopted, program) for program in plan(adopted, polish, exact)]
+    if adopted is not job:  # What was measured may be of a far cheaper problem.
+        for worker in workers:
+            worker.program.forget_speed()
     table = Table(job, workers[0].program, distributed.my_share(job.runs))
     with reporting(progress, len(table.runs) * int(job.task.max_evals)) as report:
         queue = _Queue(table, len(workers), report)

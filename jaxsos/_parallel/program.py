@@ -6,7 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,24 @@ from jaxsos._engine import driver, loop
 from jaxsos._engine.job import Job
 from jaxsos._engine.polish import Polish, finish
 from jaxsos._engine.result import Result
+from jaxsos._problem.several import Alternatives, Stack
 from jaxsos._problem.task import Task
-from jaxsos._xla.compat import enable_x64, x64_is_on
+from jaxsos._xla.compat import enable_x64, may_rewrite, ordinary_path, x64_is_on
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
-from jaxsos._xla.platform import Form, in_form
+from jaxsos._xla.platform import Form, in_form, tunes_cpu
+
+T = TypeVar("T")
 
 _PROGRAMS_KEPT = 64
+# Evaluations a second, until they have been measured. It is low, to keep the first slice of a search short.
+_FIRST_GUESS = 16_384.0
 # JAX's settings that change what a program computes.
-_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_threefry_partitionable",
+    "jax_disable_most_optimizations",
+)
 
 
 class Chunk(NamedTuple):
@@ -45,9 +55,16 @@ class Program:
     advance: Any
     finish: Any
     device: Any
-    lanes: int  # The most runs in a chunk.
+    capacity: int  # The most runs in a chunk.
     bytes: int
-    evals_per_second: float = 16_384.0  # As last measured. The first guess keeps the first slice short.
+    evals_per_second: float = _FIRST_GUESS  # As last measured.
+
+    def forget_speed(self) -> None:
+        self.evals_per_second = _FIRST_GUESS
+
+    @property
+    def lanes(self) -> int:
+        return self.capacity
 
 
 def is_accelerator(device: Any) -> bool:
@@ -55,12 +72,12 @@ def is_accelerator(device: Any) -> bool:
 
 
 def stages(
-    polish: Polish | None, lanes: int, together: bool, exact: bool = False
+    polish: Polish | None, capacity: int, together: bool, exact: bool = False
 ) -> tuple[Callable[..., Any], ...]:
-    """Each stage takes (task, method, chunk as an array, key or runs).
+    """Each stage takes (task, method, chunk as an array, key or runs). A chunk has up to `capacity` runs.
 
-    The runs of a chunk go `together` in one `vmap`, or one after another, which a CPU's cache prefers.
-    `loop.advance` explains `exact`.
+    They go `together` in one `vmap`, or one after another, which a CPU's cache prefers. If the task holds a
+    `Stack` of searches, every array of the runs has a second axis for those. `loop.advance` explains `exact`.
     """
 
     form = functools.partial(in_form, Form.ACCELERATOR if together else Form.CPU)
@@ -71,28 +88,39 @@ def stages(
             return jax.vmap(function)(inputs)
         function = jax.jit(function)  # So that it is traced once.
         shapes = jax.eval_shape(function, take(inputs, 0))
-        empty = jax.tree.map(lambda s: jnp.zeros((lanes, *s.shape), s.dtype), shapes)
+        empty = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
         return lax.fori_loop(0, count, lambda k, done: put(done, k, function(take(inputs, k))), empty)
 
     def start(task: Task, method: Method, numbers: Array, key: Array) -> driver.Run:
+        def one(index: Array) -> driver.Run:
+            return _each_search(lambda task, method: loop.start(task, method, key, index), task, method)
+
         chunk = Chunk(*numbers)
-        # Spare lanes repeat the last run.
-        index = chunk.first + jnp.minimum(jnp.arange(lanes, dtype="int32"), chunk.count - 1)
-        return each(whole(functools.partial(loop.start, task, method, key)), index, chunk.count)
+        # The spare places of a chunk repeat its last run.
+        index = chunk.first + jnp.minimum(jnp.arange(capacity, dtype="int32"), chunk.count - 1)
+        return each(whole(one), index, chunk.count)
 
     def advance(task: Task, method: Method, numbers: Array, runs: driver.Run) -> tuple[driver.Run, Array]:
         """Also how many evaluations lie behind each run, counting all of them once it is done."""
         chunk = Chunk(*numbers)
-        runs = each(
-            form(lambda run: loop.advance(task, method, run, chunk.until, exact=exact)), runs, chunk.count
-        )
-        return runs, jnp.where(driver.is_done(task, runs), task.max_evals, runs.nfev)
+        work = functools.partial(loop.advance, until=chunk.until, exact=exact)
+        runs = each(form(functools.partial(_each_search, work, task, method)), runs, chunk.count)
+        behind = jnp.where(driver.is_done(task, runs), task.max_evals, runs.nfev)
+        return runs, behind.reshape(capacity, -1).min(axis=1)
 
     def end(task: Task, method: Method, numbers: Array, runs: driver.Run) -> Result:
-        result = whole(lambda run: finish(task, method, run, polish))
+        result = whole(
+            functools.partial(_each_search, functools.partial(finish, polish=polish), task, method)
+        )
         return each(result, runs._replace(state=None), Chunk(*numbers).count)
 
     return start, advance, end
+
+
+def _each_search(work: Callable[..., T], task: Task, method: Method, *inputs: Any) -> T:
+    if isinstance(task.functions, Stack):
+        return task.functions.map(work, task, *inputs)
+    return work(task, method, *inputs)
 
 
 def with_caller_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -110,46 +138,85 @@ def _paired(stage: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *inputs: (stage(*inputs), None)
 
 
-def _compile(job: Job, polish: Polish | None, device: Any, lanes: int, exact: bool = False) -> Program:
-    together = is_accelerator(device)
-    task, method, numbers, key = jax.device_put((job.task, job.method, np.zeros(3, "int32"), job.key), device)
-    start, advance, end = (jax.jit(_paired(stage)) for stage in stages(polish, lanes, together, exact))
-    shapes = jax.eval_shape(start, task, method, numbers, key)[0]
-    runs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=numbers.sharding), shapes)
-    compile_now = with_caller_settings(lambda stage: stage.compile(None if together else compiler_options()))
-    # XLA compiles one stage while Python traces the next, so the longest goes first.
-    with ThreadPoolExecutor(3) as pool:
-        pending = [
-            pool.submit(compile_now, stage.lower(task, method, numbers, last))
-            for stage, last in ((advance, runs), (start, key), (end, runs))
-        ]
-        compiled = [stage.result() for stage in pending]
-    used = [stage.memory_analysis() for stage in compiled]
-    size = max((m.temp_size_in_bytes + 2 * m.output_size_in_bytes for m in used if m is not None), default=0)
-    return Program(compiled[1], compiled[0], compiled[2], device, lanes, size)
+class _Compilation:
+    """A program that is traced at once, and that XLA then compiles in other threads."""
+
+    def __init__(self, job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool) -> None:
+        self._device, self._capacity, together = device, capacity, is_accelerator(device)
+        given = (job.task, job.method, np.zeros(3, "int32"), job.key)
+        task, method, numbers, key = jax.device_put(given, device)
+        start, advance, end = (jax.jit(_paired(stage)) for stage in stages(polish, capacity, together, exact))
+        shapes = jax.eval_shape(start, task, method, numbers, key)[0]
+        runs = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=numbers.sharding), shapes
+        )
+        options = None if together else compiler_options()
+        compile_now = with_caller_settings(lambda stage: stage.compile(options))
+        pool = ThreadPoolExecutor(3, "jaxsos-compile")
+        try:
+            # XLA compiles one stage while Python traces the next, so the longest goes first.
+            self._pending = [
+                pool.submit(compile_now, stage.lower(task, method, numbers, last))
+                for stage, last in ((advance, runs), (start, key), (end, runs))
+            ]
+        finally:
+            pool.shutdown(wait=False)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        advance, start, end = compiled = [stage.result() for stage in self._pending]
+        used = [memory for stage in compiled if (memory := stage.memory_analysis()) is not None]
+        size = max((m.temp_size_in_bytes + 2 * m.output_size_in_bytes for m in used), default=0)
+        return Program(start, advance, end, self._device, self._capacity, size)
 
 
-_programs: OrderedDict[Any, Program] = OrderedDict()
+_programs: OrderedDict[Any, _Compilation] = OrderedDict()
 _programs_lock = threading.Lock()
 
 
-def program_for(job: Job, polish: Polish | None, device: Any, lanes: int, exact: bool = False) -> Program:
+def _signature(job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool) -> Any:
     leaves, structure = jax.tree.flatten((job.task, job.method, job.key))
-    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
-    signature = (
-        structure,
-        tuple(map(jax.typeof, leaves)),
-        polish,
-        device,
-        lanes,
-        is_accelerator(device),
-        exact and is_accelerator(device),  # A CPU is always exact.
-        settings,
-    )
+    settings = (*(jax.config.values[name] for name in _SETTINGS), may_rewrite())
+    together = is_accelerator(device)
+    exact &= together  # A CPU is always exact.
+    return structure, tuple(map(jax.typeof, leaves)), polish, device, capacity, together, exact, settings
+
+
+def _compilation(signature: Any, *arguments: Any) -> _Compilation:
     with _programs_lock:
-        _programs[signature] = program = _programs.pop(signature, None) or _compile(
-            job, polish, device, lanes, exact
-        )
+        _programs[signature] = found = _programs.pop(signature, None) or _Compilation(*arguments)
         if len(_programs) > _PROGRAMS_KEPT:
             _programs.popitem(last=False)
-    return program
+    return found
+
+
+def begin_compiling(job: Job, device: Any, capacity: int) -> None:
+    """Trace a program now, so that it compiles while the caller does something else."""
+    arguments = (job, None, device, capacity, False)
+    _compilation(_signature(*arguments), *arguments)
+
+
+def program_for(job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool = False) -> Program:
+    arguments = (job, polish, device, capacity, exact)
+    signature = _signature(*arguments)
+
+    def compiled() -> Program:
+        compilation = _compilation(signature, *arguments)
+        try:
+            return compilation.program
+        except Exception:
+            with _programs_lock:
+                _programs.pop(signature, None)
+            raise
+
+    try:
+        return compiled()
+    except jax.errors.JaxRuntimeError:
+        # The fault may lie in our rewriting for the CPU. Problems that share a program are not tried again
+        # together, since one's fault would change the rounding of the others.
+        functions = job.task.functions
+        is_shared = isinstance(functions, Alternatives) and len(functions.functions) > 1
+        if is_accelerator(device) or is_shared or not tunes_cpu():
+            raise
+    with ordinary_path():
+        return compiled()

@@ -16,6 +16,7 @@ from jaxsos._engine.evaluation import asked_for, evaluate
 from jaxsos._engine.job import Job
 from jaxsos._problem.callables import Functions
 from jaxsos._problem.several import Alternatives, Stack, numbers_of
+from jaxsos._xla import sharding
 from jaxsos._xla.platform import Form, in_form
 
 
@@ -44,7 +45,8 @@ def kind_of(job: Job) -> Kind | None:
     Python that runs during a search can raise, and would then take the other searches down with it.
     """
     task, functions = job.task, job.task.functions
-    if task.on_host or task.has_aux or "python" in functions.code.signature.holds:
+    calls_python = task.on_host or "python" in functions.code.signature.holds
+    if calls_python or task.has_aux or sharding.is_explicit(functions.code.mesh):
         return None
     shape = _form_of((dataclasses.replace(task, functions=None), job.method, job.key))  # type: ignore[arg-type]
     return Kind(shape, _form_of(functions), sum(getattr(x, "nbytes", 8) for x in jax.tree.leaves(functions)))

@@ -119,7 +119,7 @@ def test_the_accelerator_path_gives_the_same_runs_in_chunks_with_no_hidden_trans
     monkeypatch.setattr(_program, "is_accelerator", lambda device: True)
     monkeypatch.setattr(memory, "device_bytes", lambda device: 41 * memory.run_bytes(job.task, job.method))
     (program,) = dispatch.plan(job)
-    assert 1 < program.lanes < 51
+    assert 1 < program.capacity < 51
     fetch, fetched = jax.device_get, []
     monkeypatch.setattr(
         jax, "device_get", lambda arrays: fetched.append(isinstance(arrays, list)) or fetch(arrays)
@@ -130,7 +130,7 @@ def test_the_accelerator_path_gives_the_same_runs_in_chunks_with_no_hidden_trans
         result = jaxsos.minimize(problem, runs=51, **OPTIONS)
     finally:
         jax.config.update("jax_transfer_guard", before)
-    assert sum(fetched) == -(-51 // program.lanes), "one transfer a chunk, of its results"
+    assert sum(fetched) == -(-51 // program.capacity), "one transfer a chunk, of its results"
     np.testing.assert_allclose(result.x, expected.x, rtol=1e-7)
 
 
@@ -141,7 +141,7 @@ def test_a_cpu_chunk_shrinks_to_fit_and_keeps_its_bits(monkeypatch):
     roomy = dispatch.plan(job)[0]
     monkeypatch.setattr(memory, "device_bytes", lambda device: roomy.bytes // 2)
     programs = dispatch.plan(job)
-    assert programs[0].lanes < roomy.lanes
+    assert programs[0].capacity < roomy.capacity
     assert sum(program.bytes for program in programs) <= roomy.bytes // 2
     np.testing.assert_array_equal(jaxsos.minimize(problem, runs=51, **OPTIONS).x, expected.x)
 
@@ -157,7 +157,7 @@ def assert_ready_for_cuda(function, *arguments):
 def test_every_method_lowers_for_cuda(name):
     problem = jaxsos.functions.get("cec2006/g05")
     job = _job.make_job(problem, key=0, method=name, max_evals=100_000)
-    start, advance, end = _program.stages(None, lanes=3, together=True)
+    start, advance, end = _program.stages(None, capacity=3, together=True)
 
     def search(numbers, key):
         inputs = (*jax.device_put((job.task, job.method)), numbers)
@@ -184,7 +184,7 @@ def test_every_problem_lowers_for_cuda(suite):
 def test_a_small_search_is_one_cpu_kernel(name, dim):
     job = _job.make_job(jaxsos.functions.get("shifted_rastrigin", dim), key=0, method=name)
     text = dispatch.plan(job)[0].advance.as_text()
-    (lanes_loop,) = re.findall(r" while\(.*?body=(%[\w.]+)", text.split("\nENTRY")[1])
-    one_run = text.split(f"\n{lanes_loop} (")[1].split("\n}")[0]
+    (runs_loop,) = re.findall(r" while\(.*?body=(%[\w.]+)", text.split("\nENTRY")[1])
+    one_run = text.split(f"\n{runs_loop} (")[1].split("\n}")[0]
     assert 'inlineable="false"' in text
     assert " while(" not in one_run
