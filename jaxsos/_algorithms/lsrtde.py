@@ -171,7 +171,7 @@ class lsrtde(Shrinking):
         )
 
     def after_generation(self, state: SuccessRateState, rng: Stream, context: Context) -> SuccessRateState:
-        found, size = state.successes, self._planned_size(context).astype("int32")
+        found, size = state.successes, self._whole_planned_size(context)
 
         def best_of(
             old: Population, sources: Array, scores: Scores, count: Array

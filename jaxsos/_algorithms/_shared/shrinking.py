@@ -53,3 +53,12 @@ class Shrinking(Method):
     def _planned_size(self, context: Context) -> Array:
         """The size that is due now, before rounding."""
         return jnp.maximum(self.size + (FINAL_SIZE - self.size) * context.progress, FINAL_SIZE)
+
+    def _whole_planned_size(self, context: Context) -> Array:
+        """That size rounded down, exactly. In floating point, a size of 24 can come out as 23.999…"""
+        lost, spent, budget = self.size - FINAL_SIZE, context.nfev, context.max_evals
+        guess = jnp.round(lost * context.progress).astype("int32")
+        # The members gone are lost·spent/budget, rounded up: the guess or one more. Each product may
+        # overflow, but their difference is smaller than the budget, and so comes out right.
+        gone = guess + (lost * spent - guess * budget > 0).astype("int32")
+        return jnp.maximum(self.size - gone, FINAL_SIZE)
