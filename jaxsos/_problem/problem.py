@@ -1,17 +1,17 @@
 """What a user says about a problem: its box, its functions and what is known of its optimum."""
 
-import contextlib
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from jaxsos._problem.bounds import Bounds, as_bounds
 from jaxsos._problem.host import host
-from jaxsos._xla.tracing.signature import Same, jaxpr_signature, trace
+from jaxsos._xla.compat import is_staging
+from jaxsos._xla.tracing.signature import Same, signature_of, trace
 
 __all__ = ["Bounds", "Problem", "as_bounds", "noisy"]
 
@@ -66,18 +66,34 @@ _LABELS = ("tolerance", "zero_below", "name")
 
 @jax.tree_util.register_static
 class _Function:
-    """A plain function in a problem's structure, with what it traced to when the problem was flattened.
+    """A plain function in a problem's structure.
 
-    So a `jit` that takes the problem compiles again after the function's data have changed.
+    `jit` reuses what it compiled for an equal structure, which would be out of date if the function's data
+    have changed. So a function that `jit` has traced remembers what it traced to, and equals only one that
+    still traces so. Nothing else that is done with a problem calls its functions.
     """
 
+    # By id. `jit` flattens a problem more than once, and may keep any of the copies as its key.
+    _unread: ClassVar[weakref.WeakValueDictionary[int, "_Function"]] = weakref.WeakValueDictionary()
+
     def __init__(self, value: Any, variables: Any) -> None:
-        self.value, self.variables, self._traced = value, variables, None
+        self.value, self.variables, self._traced = value, variables, ""
         self._identity = Same(value) if type(value).__hash__ is None else value
         if variables is not None and not isinstance(value, host):
-            # It may need `args`. Any real fault is reported by the search.
-            with contextlib.suppress(Exception):
-                self._traced = jaxpr_signature(trace(self._call, variables)).text
+            self._unread[id(self)] = self
+
+    def read(self) -> str:
+        """A digest of what the function traces to, as of the first time that this is asked."""
+        if id(self) in self._unread:
+            try:
+                traced = signature_of(trace(self._call, self.variables)).text
+            except Exception:  # It may need `args`. The search reports any real fault.
+                traced = "untraceable"
+            for copy in list(self._unread.values()):
+                if (copy._identity, copy.variables) == (self._identity, self.variables):
+                    copy._traced = traced
+                    del self._unread[id(copy)]
+        return self._traced
 
     def _call(self, x: Any) -> Any:
         try:
@@ -92,7 +108,9 @@ class _Function:
         if not isinstance(other, _Function) or self._identity != other._identity:
             return False
         # A problem that only spells out `in_axes` has other variables, and must still match.
-        return self.variables != other.variables or self._traced == other._traced
+        if self.variables != other.variables or not (self._traced or other._traced):
+            return True
+        return self.read() == other.read()
 
 
 # The leaves of a rebuilt problem may be batched, or mere placeholders, so its variables are remembered.
@@ -124,6 +142,8 @@ def _unflatten(labels: Any, held: Any) -> Problem:
     for node in nodes:
         if isinstance(node, _Function):
             _variables_of[problem] = node.variables
+            if is_staging():
+                node.read()
     return problem
 
 
