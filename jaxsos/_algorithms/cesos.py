@@ -56,7 +56,7 @@ class cesos(Symbiosis):
         x = state.population.x
         best = self.leader(state, context)
         i = self.movers(context)
-        j, k = rng.others(2, self.size, i)
+        j, k = rng.others(2, self.living(state, context), i)
         c = self._stretch(state.population.scores.fitness, i, best.scores.fitness)[:, None]
         w1, w2 = (2 * rng.uniform((len(i), x.shape[1])) - 1 for _ in range(2))
         return Proposal(best.x + c * (w1 * (take(x, j) - take(x, i)) + w2 * (take(x, k) - take(x, i))), i)

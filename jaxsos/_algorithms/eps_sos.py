@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsos._algorithms._shared.blocks import emptied_from
 from jaxsos._algorithms._shared.operators import halfway_back
 from jaxsos._algorithms.sos import Symbiosis
 from jaxsos._core.constraint_handlers import Handler
@@ -16,9 +17,9 @@ from jaxsos._core.rows import choose, join, take
 
 
 class Generations(NamedTuple):
-    population: Population
+    population: Population  # pop_size rows.
     leader: Population | None  # As in `Ecosystem`.
-    parents: Population  # The population when the generation began.
+    parents: Population  # pop_size rows: the population when the generation began.
 
 
 @register
@@ -65,7 +66,12 @@ class eps_sos(Symbiosis):
         present = jnp.concatenate([jnp.ones_like(changed), changed])
         strict = context.order._replace(epsilon=0.0)
         survivors = take(merged, strict.ranking(merit(merged.scores, present))[: self.size])
-        return state._replace(population=survivors, parents=survivors)
+        if self._shrinks:
+            survivors = survivors._replace(scores=emptied_from(survivors.scores, self.living(state, context)))
+        return self._starting_with(state, survivors)
+
+    def _starting_with(self, state: Any, population: Population) -> Any:
+        return state._replace(population=population, parents=population)
 
 
 def _kept_inside(proposal: Proposal, population: Population, context: Context) -> Proposal:

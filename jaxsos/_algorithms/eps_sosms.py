@@ -56,7 +56,7 @@ class eps_sosms(eps_sos):
     def mutualism(self, state: Any, rng: Stream, context: Context) -> Proposal:
         x = state.population.x
         i = self.movers(context)
-        j, r = rng.others(2, self.size, i)
+        j, r = rng.others(2, self.living(state, context), i)
         both = jnp.concatenate([i, j])
         best, x_c = self._guides(state, jnp.tile(rng.uniform(len(i)), 2), context)
         own = take(x, both)
@@ -69,7 +69,7 @@ class eps_sosms(eps_sos):
     def commensalism(self, state: Any, rng: Stream, context: Context) -> Proposal:
         x = state.population.x
         i = self.movers(context)
-        j, r = rng.others(2, self.size, i)
+        j, r = rng.others(2, self.living(state, context), i)
         best, x_c = self._guides(state, rng.uniform(len(i)), context)
         own = take(x, i)
         step = (2 * self.multipliers(rng, len(i), context) - 1) * (best - take(x, j))

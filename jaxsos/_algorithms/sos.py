@@ -1,31 +1,35 @@
 """Symbiotic Organisms Search."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsos._algorithms._shared.blocks import emptied_from
 from jaxsos._algorithms._shared.operators import one_coordinate
 from jaxsos._core.method import Context, Method, Phase, Proposal
 from jaxsos._core.ordering import Population
 from jaxsos._core.random import Stream
 from jaxsos._core.registry import register
-from jaxsos._core.rows import take
+from jaxsos._core.rows import choose, take
 from jaxsos._util.checks import check_choice, check_letters
 
 
 class Ecosystem(NamedTuple):
     """The state of the SOS family."""
 
-    population: Population
-    leader: Population | None  # The best organism when the turn began; sequential schedule only.
+    population: Population  # pop_size rows. If it shrinks, the organisms that remain come first.
+    leader: Population | None  # No row axis. The best organism when the turn began; sequential schedule only.
 
 
 class Symbiosis(Method):
     """The base of the SOS family. Override `mutualism`, `commensalism` or `parasitism` to replace one phase.
 
-    Each returns `Proposal(x, rows)`, and point k then replaces organism `rows[k]` if it is better.
+    Each returns `Proposal(x, rows)`, and point k then replaces organism `rows[k]` if it is better. Override
+    `planned_size` to let the population shrink.
     """
 
     schedule: str = "batched"
@@ -46,7 +50,7 @@ class Symbiosis(Method):
         """Equation 2: x ← x + r·(best − BF·(xᵢ + xⱼ)/2), for both i and j."""
         x = state.population.x
         i = self.movers(context)
-        j = rng.other(self.size, i)
+        j = rng.other(self.living(state, context), i)
         both = jnp.concatenate([i, j])
         mutual = (take(x, both) + take(x, jnp.concatenate([j, i]))) / 2
         benefit = 1 + rng.integers((len(both), 1), 2).astype(x.dtype)
@@ -57,39 +61,91 @@ class Symbiosis(Method):
         """Equation 3: xᵢ ← xᵢ + r·(best − xⱼ), with r in [−1, 1]."""
         x = state.population.x
         i = self.movers(context)
-        j = rng.other(self.size, i)
+        j = rng.other(self.living(state, context), i)
         step = (2 * self.multipliers(rng, len(i), context) - 1) * (self.leader(state, context).x - take(x, j))
         return Proposal(take(x, i) + step, i)
 
     def parasitism(self, state: Ecosystem, rng: Stream, context: Context) -> Proposal:
         """A changed copy of xᵢ challenges a host j."""
         i = self.movers(context)
-        return Proposal(
-            self.make_parasite(take(state.population.x, i), rng, context), rng.other(self.size, i)
-        )
+        parasites = self.make_parasite(take(state.population.x, i), rng, context)
+        return Proposal(parasites, rng.other(self.living(state, context), i))
 
     def make_parasite(self, x: Array, rng: Stream, context: Context) -> Array:
         """The rows `x` with some coordinates redrawn."""
         return jnp.where(random_subset(rng, *x.shape), rng.uniform(x.shape, *context.region), x)
+
+    def planned_size(self, context: Context) -> Array | float:
+        """How many organisms should remain by now. Each generation starts by dropping the worst of any more.
+
+        It is rounded, and kept between `smallest_population` and `pop_size`.
+        """
+        return self.size
+
+    def living(self, state: Any, context: Context) -> Array | int:
+        """How many organisms remain. They are the first rows of the population."""
+        if not self._shrinks:
+            return self.size
+        # An empty place has no score. Nor has an organism whose value is NaN, but the plan counts that in.
+        scored = state.population.scores.fitness < jnp.inf
+        places = jnp.arange(1, self.size + 1, dtype="int32")
+        return jnp.maximum(jnp.where(scored, places, 0).max(), self._due_size(context))
+
+    @property
+    def _shrinks(self) -> bool:
+        return type(self).planned_size is not Symbiosis.planned_size
+
+    def _due_size(self, context: Context) -> Array:
+        planned = jnp.asarray(self.planned_size(context))
+        if planned.ndim:
+            raise ValueError(f"planned_size of {self.name} gave shape {planned.shape}; return one number")
+        return jnp.clip(jnp.round(planned).astype("int32"), self.smallest_population, self.size)
 
     def _relations(self) -> str:
         return "mcp"
 
     def turn_phases(self) -> Sequence[Phase]:
         # The published commensalism challenges each mover's own row, which is quicker to do.
-        published = type(self).commensalism is Symbiosis.commensalism
+        published = type(self).commensalism is Symbiosis.commensalism and not self._shrinks
         phases = {
             "m": Phase(self.mutualism, self._accept),
             "c": Phase(self.commensalism, self._accept_own if published else self._accept),
             "p": Phase(self.parasitism, self._accept),
         }
-        return [phases[letter] for letter in "mcp" if letter in self._relations()]
+        chosen = [phases[letter] for letter in "mcp" if letter in self._relations()]
+        if not self._shrinks:
+            return chosen
+        return [phase._replace(propose=partial(self._among_living, phase.propose)) for phase in chosen]
 
-    def _accept(self, state: Ecosystem, trial: Population, targets: Array, context: Context) -> Ecosystem:
-        if targets is None or jnp.shape(targets) != (len(trial.x),):
+    def _among_living(self, propose: Any, state: Ecosystem, rng: Stream, context: Context) -> Proposal:
+        """A phase that was written for `pop_size` organisms, run for those that remain.
+
+        Shapes are fixed, so it still makes a move for every place. The empty places hold the points of the
+        living, in case it draws a partner there, and their own moves are never evaluated.
+        """
+        living, places = self.living(state, context), jnp.arange(self.size, dtype="int32")
+        shown = Population(take(state.population.x, places % living), state.population.scores)
+        proposal = propose(state._replace(population=shown), rng, context)
+        self._require_rivals(proposal.x, proposal.memo)
+        moves, movers = len(proposal.x), len(self.movers(context))
+        if self.schedule == "sequential":
+            live = jnp.where(context.turn < living, moves, 0)
+        elif moves % movers or proposal.live is not None:
+            live = proposal.live
+        else:
+            # A phase makes its moves a block at a time, one for each mover. The living's must come first.
+            by_mover = np.arange(moves, dtype="int32").reshape(-1, movers).T.ravel()
+            proposal, live = Proposal(*take(proposal[:2], by_mover)), moves // movers * living
+        return Proposal(proposal.x, proposal.memo % living, live)
+
+    def _require_rivals(self, x: Array, rows: Any) -> None:
+        if rows is None or jnp.shape(rows) != (len(x),):
             raise ValueError(
                 f"a phase of {self.name} must name a rival for each point; return Proposal(x, rows)"
             )
+
+    def _accept(self, state: Ecosystem, trial: Population, targets: Array, context: Context) -> Ecosystem:
+        self._require_rivals(trial.x, targets)
         return state._replace(population=context.order.challenge(state.population, targets, trial))
 
     def _accept_own(self, state: Ecosystem, trial: Population, targets: Array, context: Context) -> Ecosystem:
@@ -124,9 +180,17 @@ class Symbiosis(Method):
         return Ecosystem(population, context.best if self.schedule == "sequential" else None)
 
     def before_turn(self, state: Ecosystem, rng: Stream, context: Context) -> Ecosystem:
+        if self._shrinks:
+            x, scores = take(state.population, context.order.ranking(state.population.scores))
+            survivors = Population(x, emptied_from(scores, self._due_size(context)))
+            state = choose(context.turn == 0, self._starting_with(state, survivors), state)
         return (
             state if state.leader is None else state._replace(leader=self._fittest(state.population, context))
         )
+
+    def _starting_with(self, state: Any, population: Population) -> Any:
+        """The state of a generation that starts with `population`."""
+        return state._replace(population=population)
 
 
 def random_subset(rng: Stream, rows: int, dim: int) -> Array:

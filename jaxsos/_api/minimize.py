@@ -3,14 +3,15 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 from jax import Array
 
 from jaxsos._checkpoint.saver import Saver
 from jaxsos._core.method import Method
-from jaxsos._engine.job import Job, differentiable, make_job
+from jaxsos._engine.arguments import refuse_argument
+from jaxsos._engine.job import Job, differentiable, is_transformed, make_job
 from jaxsos._engine.polish import Polish
 from jaxsos._engine.polish_key import comparable
 from jaxsos._engine.result import Result
@@ -22,7 +23,7 @@ from jaxsos._parallel.tilted import check_adjoint, solve_tilted, tilted
 from jaxsos._parallel.traced import solve_traced
 from jaxsos._problem.precision import warn_if_coarse
 from jaxsos._problem.problem import Problem
-from jaxsos._util.checks import is_traced, whole_number
+from jaxsos._util.checks import whole_number
 from jaxsos._xla import sharding
 from jaxsos._xla.compat import enable_x64, is_staging
 
@@ -59,6 +60,7 @@ def minimize(
     keep_population: bool = False,
     adjoint: tilted | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    **misspelt: Never,
 ) -> Result:
     """Search a box, or from `x0`, for the least value of `fun`, in one run or many.
 
@@ -115,7 +117,10 @@ def minimize(
         checkpoint: A file to save the search in: about once a minute, at Ctrl-C or an error, and at the end.
             If it exists, the search goes on from it, to this `max_evals` or a larger one. A file that was
             saved with other arguments is refused, and left as it is.
+        **misspelt: Any other argument is refused, with the name that was probably meant.
     """
+    for name in misspelt:
+        refuse_argument(name, minimize, method)
     check_adjoint(adjoint)
     watch = Watch(max_seconds, callback)
     options: dict[str, Any] = {
@@ -148,12 +153,12 @@ def minimize(
     if all_on_host(fun, *(() if has_aux is True else (ineq, eq))) and not is_staging():
         with enable_x64(True):
             job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)
-        if not is_traced(job):
+        if not is_transformed(job):
             return solve_on_host(with_exact_levels(job, options), progress, watch, saver).result()
     job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)
     if polish is not None:
         job, polish = differentiable(job), comparable(polish, job.task.point)
-    transformed = is_traced(job) or is_staging()
+    transformed = is_transformed(job, polish)
     if transformed or sharding.is_explicit(job.task.functions.code.mesh):
         where = "under jit, vmap or grad" if transformed else "with functions whose arrays are on a mesh"
         if saver is not None:
@@ -186,7 +191,7 @@ def _reserve_for_polish(job: Job, polish: Polish | None, evals: int | None) -> J
     if job.task.final_evals is not None:
         raise ValueError("polish would replace the re-evaluated value by a lucky draw; drop one of the two")
     budget = int(job.task.max_evals)
-    spare = budget - job.method.size
+    spare = budget - job.method.first_size
     evals = min(budget // 10, 1000, spare) if evals is None else whole_number("polish_evals", evals, 0, spare)
     left: Any = np.asarray(budget - evals, "int32")
     return job._replace(task=dataclasses.replace(job.task, search_evals=left))

@@ -8,10 +8,38 @@ import numpy as np
 
 from jaxsos._problem.problem import Bounds
 
-# The third variable is fixed, and the least value in the box is 5.
-BOX = Bounds(np.array([-5.0, -1.0, 2.0, 0.5]), np.array([5.0, 3.0, 2.0, 0.75]))
-CENTRE = np.array([1.0, -2.0, 0.0, 0.6])
-LEAST = 5.0
+
+class Space(NamedTuple):
+    """A kind of variables, with a box of them and the centre of a bowl. The third variable is fixed."""
+
+    box: Bounds
+    centre: np.ndarray
+    is_whole: bool = False
+
+    @property
+    def least(self) -> float:
+        """The bowl's least value in the box."""
+        nearest = np.clip(
+            self.centre.round() if self.is_whole else self.centre, self.box.lower, self.box.upper
+        )
+        return float(np.sum((nearest - self.centre) ** 2))
+
+
+REAL = Space(Bounds(np.array([-5, -1, 2, 0.5]), np.array([5, 3, 2, 0.75])), np.array([1.0, -2.0, 0.0, 0.6]))
+# The centres are no whole numbers, so that different points have different values.
+SPACES = {
+    "real": REAL,
+    "integer": Space(
+        Bounds(np.array([-20.0, -10, 2, 0, -30]), np.array([20.0, 30, 2, 15, 5])),
+        np.array([3.1416, -12.718, 0, 6.4142, -17.732]),
+        is_whole=True,
+    ),
+    "binary": Space(
+        Bounds(1.0 * (np.arange(20) == 2), np.ones(20)),
+        (np.arange(20) % 3 == 0) + 0.3 * np.sin(np.arange(20.0) ** 2),
+        is_whole=True,
+    ),
+}
 
 KINDS = (
     "a bowl",
@@ -46,8 +74,15 @@ class Case(NamedTuple):
     args: tuple[Any, ...]  # Of `landscape` and `gap`.
 
 
-def awkward_cases(dtype: Any, dim: int) -> Iterator[Case]:
-    """Every kind of landscape in a plain box, and the bowl in boxes at the ends of the precision."""
+def awkward_cases(space: Space, dtype: Any, dim: int) -> Iterator[Case]:
+    """Every kind of landscape in a plain box, a bowl first. Real variables also meet the precision's ends."""
+    if space.is_whole:
+        lower, upper, centre = (
+            a[:dim].astype(dtype) for a in (space.box.lower, space.box.upper, space.centre)
+        )
+        for kind, name in enumerate(KINDS):
+            yield Case(name, Bounds(lower, upper), (kind, np.clip(centre, lower, upper), dtype(1)))
+        return
     rng, info = np.random.default_rng(dim), np.finfo(dtype)
     boxes = {
         "plain": (0, 5),
@@ -61,6 +96,7 @@ def awkward_cases(dtype: Any, dim: int) -> Iterator[Case]:
             lower, upper = (
                 (middle + sign * width * rng.uniform(0.5, 1, dim)).astype(dtype) for sign in (-1, 1)
             )
-            upper = np.where(rng.random(dim) < 0.2, lower, upper)
+            fixed = rng.random(dim) < 0.2
+            upper = upper if (shape, kind) == ("plain", BOWL) else np.where(fixed, lower, upper)
             args = (kind, lower / 2 + upper / 2, dtype(width or 1))
             yield Case(f"{KINDS[kind]} in a {shape} box", Bounds(lower, upper), args)

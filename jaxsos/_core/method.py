@@ -13,6 +13,7 @@ from jax import Array
 from jaxsos._core.constraint_handlers import Handler, as_handler
 from jaxsos._core.options import Options
 from jaxsos._core.ordering import Order, Population
+from jaxsos._core.overrides import refuse_misspelt_overrides
 from jaxsos._core.random import Stream
 from jaxsos._core.rows import take
 from jaxsos._util.checks import whole_number
@@ -164,12 +165,17 @@ class Method(Options):
     # its first steps from `x0` in a box that dwarfs it. Most published methods do none of these.
     self_tuning: ClassVar[bool] = False
     _renamed: ClassVar[dict[str, str]] = _RENAMED
+    # For a user's own method, what `_engine/own_method.py` found by tracing it.
+    _code: ClassVar[Any] = None
+    _first_size: ClassVar[int | None] = None
+    _derived = (*Options._derived, "_code", "_first_size")
 
     def __init_subclass__(cls) -> None:
         for old in sorted(cls._renamed.keys() & vars(cls).keys()):
             raise TypeError(
                 f"{cls.__name__} defines {old}, which is no longer called; rename it {cls._renamed[old]}"
             )
+        refuse_misspelt_overrides(cls)
         super().__init_subclass__()
 
     def __post_init__(self) -> None:
@@ -184,6 +190,19 @@ class Method(Options):
         """`pop_size`, once `for_problem` has settled it."""
         assert self.pop_size is not None, "for_problem sets pop_size"
         return self.pop_size
+
+    @property
+    def first_size(self) -> int:
+        """How many points the search evaluates before its first generation: the rows of `first_points`."""
+        return self._first_size or self.size
+
+    def _known(self, code: Any, first_size: int | None) -> Self:
+        known = object.__new__(type(self))
+        vars(known).update(vars(self), _code=code, _first_size=first_size)
+        return known
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_code": None}  # A trace cannot be pickled.
 
     @property
     def uses_gradients(self) -> bool:
@@ -202,8 +221,18 @@ class Method(Options):
         """The most rows of `dim` numbers in the state or in one proposal. Memory estimates rest on it."""
         return 4 * self.size
 
+    def first_points(self, rng: Stream, context: Context) -> Array:
+        """The points to evaluate first, one a row. By default, `pop_size` of them, uniform in the region.
+
+        Of more than `pop_size`, all are evaluated and the best are kept. The user's `x0` replaces the first.
+        """
+        return rng.uniform((self.size, len(context.lower)), *context.region)
+
     def start(self, population: Population, rng: Stream, context: Context) -> Any:
-        """The first state: a `Population`, or a NamedTuple with a `population` field."""
+        """The first state: a `Population`, or a NamedTuple with a `population` field.
+
+        `population` has been evaluated, so its points must stay as they are. Choose them in `first_points`.
+        """
         return population
 
     def turn_phases(self) -> Sequence[Phase]:

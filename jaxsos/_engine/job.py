@@ -1,7 +1,6 @@
 """From the arguments of `minimize`, `init` and `AskTell` to a checked job."""
 
 import dataclasses
-import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,12 @@ from jax import Array
 
 from jaxsos._core.method import Method
 from jaxsos._core.registry import as_method
+from jaxsos._engine.arguments import refuse_argument
 from jaxsos._engine.evaluation import check_derivatives
 from jaxsos._engine.memory import check_fits
 from jaxsos._engine.mesh import traced_for_its_devices
 from jaxsos._engine.noise import with_noise_handling
+from jaxsos._engine.own_method import with_code, with_first_size
 from jaxsos._engine.patience import with_patience
 from jaxsos._problem.bounds import rows_of
 from jaxsos._problem.box import make_box
@@ -24,7 +25,7 @@ from jaxsos._problem.outputs import as_aux_shape
 from jaxsos._problem.problem import Problem
 from jaxsos._problem.start import make_start
 from jaxsos._problem.task import Task, traced_functions
-from jaxsos._util.checks import check_range, is_traced, unknown_name, whole_number
+from jaxsos._util.checks import check_range, is_traced, whole_number
 from jaxsos._xla.compat import is_staging
 
 # Counters are 32-bit.
@@ -68,13 +69,7 @@ def make_job(
     **unknown: Any,
 ) -> Job:
     for name in unknown:
-        if name in ("max_seconds", "callback"):
-            raise TypeError(
-                f"{name} needs Python between generations; use minimize, or test it in your own loop"
-            )
-        if name == "checkpoint":
-            raise TypeError("checkpoint is for minimize; in your own loop, call jaxsos.save and jaxsos.load")
-        raise TypeError(unknown_name("argument", name, list(inspect.signature(make_job).parameters)[:-1]))
+        refuse_argument(name, make_job, method)
     ineq, eq = _functions("ineq", ineq), _functions("eq", eq)
     if isinstance(fun, Problem):
         bounds = fun.bounds if bounds is None else bounds
@@ -93,11 +88,7 @@ def make_job(
     method = given.for_problem(dim, max_evals)
     if given.pop_size is None and x0 is not None:
         method = method.for_starts(len(rows_of(x0, box.layout.unflatten(box.lower))[0]))
-    if max_evals < method.size:
-        raise ValueError(
-            f"max_evals={max_evals} cannot pay for the first population of {method.size}; "
-            "raise max_evals, or lower pop_size"
-        )
+    _require_first_population(max_evals, method)
     if fun is NO_FUNCTIONS and has_aux is not False:
         raise TypeError(
             "has_aux is for a search that calls your function; with ask and tell, keep it yourself"
@@ -126,15 +117,26 @@ def make_job(
         constrained=bool(ineq or eq),
         keep_population=bool(keep_population),
     )
+    method = method._converted(
+        lambda option: _scalar(f"an option of {method.name}", option, dtype),
+        lambda a: _in_precision(a, dtype),
+    )
+    method = with_first_size(task, method)
+    _require_first_population(max_evals, method)
     task = with_noise_handling(with_patience(task, patience, tol), method, share_noise, reevaluate)
     begin_search((fun, *ineq, *eq), len(ineq), task.final_evals is not None)
     if snapshots is not None:
         task = dataclasses.replace(task, snapshots=whole_number("snapshots", snapshots, 2, 10_000))
     check_derivatives(task, method)
     check_fits(task, method, runs)
-    method = jax.tree.map(lambda option: _scalar(f"an option of {method.name}", option, dtype), method)
-    job = traced_for_its_devices(Job(task, method, _threefry(_as_key(key)), runs, first_run))
-    return differentiable(job) if method.uses_gradients or is_traced(job) or is_staging() else job
+    job = traced_for_its_devices(Job(task, with_code(task, method), _threefry(_as_key(key)), runs, first_run))
+    return differentiable(job) if method.uses_gradients or is_transformed(job) else job
+
+
+def is_transformed(job: Job, polish: Any = None) -> bool:
+    """Whether the job is under `jit`, `vmap` or `grad`, if only by what its method or polish reads."""
+    signatures = (job.method._code, getattr(polish, "signature", None))
+    return is_traced(job) or is_staging() or any(each and "tracer" in each.holds for each in signatures)
 
 
 def differentiable(job: Job) -> Job:
@@ -146,6 +148,22 @@ def differentiable(job: Job) -> Job:
 def check(problem: Any, **options: Any) -> None:
     """Raise what `minimize` would raise for these arguments, without compiling anything."""
     make_job(problem, key=options.pop("key", 0), **options)
+
+
+def _require_first_population(max_evals: int, method: Method) -> None:
+    if max_evals < method.first_size:
+        raise ValueError(
+            f"max_evals={max_evals} cannot pay for the first population of {method.first_size}; "
+            "raise max_evals, or lower pop_size"
+        )
+
+
+def _in_precision(array: Any, dtype: np.dtype) -> Any:
+    """One of a method's arrays. A NumPy array is copied, since its owner may write to it."""
+    kind = dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype
+    if isinstance(array, np.ndarray):
+        return np.array(array, kind)
+    return array if array.dtype == kind else array.astype(kind)
 
 
 def _count_and_first(runs: Any) -> tuple[int | None, int]:

@@ -94,7 +94,7 @@ def _check_points(points: Any, box: Box, pop_size: int) -> None:
     inside = (np.nextafter(points, np.inf) >= box.lower) & (np.nextafter(points, -np.inf) <= box.upper)
     for row, k in np.argwhere(~inside):
         raise ValueError(
-            f"x0 has {points[row, k]:g} for variable {k}, outside ({box.lower[k]:g}, {box.upper[k]:g}); "
+            f"x0 has {points[row, k]!s} for variable {k}, outside ({box.lower[k]:g}, {box.upper[k]:g}); "
             "move it inside, or widen the bounds"
         )
 

@@ -11,14 +11,16 @@ import numpy as np
 TURN_ON_X64 = 'call jax.config.update("jax_enable_x64", True)'
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
+def unknown_name(
+    kind: str, name: object, known: Iterable[str], hint: str = "`jaxsos list` shows them all"
+) -> str:
     """The message for a misspelt name, with the nearest known ones."""
     names = list(known)
     near = difflib.get_close_matches(str(name).lower(), names, n=3, cutoff=0.55)
     if near:
         return f"unknown {kind} {name!r}; did you mean {' or '.join(map(repr, near))}?"
     if len(names) > 24:
-        return f"unknown {kind} {name!r}; `jaxsos list` shows them all"
+        return f"unknown {kind} {name!r}; {hint}"
     return f"unknown {kind} {name!r}; choose from {', '.join(names)}"
 
 

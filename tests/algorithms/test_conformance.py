@@ -13,12 +13,13 @@ from quick_compile import unoptimised
 
 import jaxsos
 from jaxsos._conformance import checks
-from jaxsos._conformance.problems import BOWL, BOX, CENTRE, landscape
+from jaxsos._conformance.problems import BOWL, REAL, landscape
 from jaxsos._core.registry import METHODS, get_method
 from jaxsos._engine import driver, loop
 from jaxsos._engine.job import make_job
 from jaxsos._parallel import dispatch
 
+BOX, CENTRE = REAL.box, REAL.centre
 VARIANTS = {name: (name, {}) for name in jaxsos.methods()} | {
     f"{name}-sequential": (name, {"schedule": "sequential"})
     for name in jaxsos.methods()
@@ -75,15 +76,16 @@ def test_rule_of_ask_tell(method, check):
 
 
 def test_memory_does_not_grow_with_the_budget(method):
-    """The two programs are traced apart, with the budget as a constant that a shape could depend on."""
+    """A method that leaves its sizes open sets them by the budget, and must stop at some point."""
 
-    def shapes(budget):
-        job = make_job(landscape, BOX, args=(BOWL, CENTRE, 1.0), method=method, key=0, max_evals=budget)
+    def state_bytes(budget):
+        open_size = method.replace(pop_size=type(method).pop_size)
+        job = make_job(landscape, BOX, args=(BOWL, CENTRE, 1.0), method=open_size, key=0, max_evals=budget)
         run = jax.eval_shape(lambda: loop.start(job.task, job.method, job.key, 0))
-        return [leaf.shape for leaf in jax.tree.leaves(run)], job
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))
 
-    (small, job), (large, _) = shapes(1237), shapes(10**9)
-    assert small == large
+    assert state_bytes(10**9) == state_bytes(10**8) < 2**23
+    job = make_job(landscape, BOX, args=(BOWL, CENTRE, 1.0), method=method, key=0, max_evals=10**9)
     assert dispatch.plan(job)[0].bytes < 2**26
 
 

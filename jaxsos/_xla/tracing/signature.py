@@ -48,8 +48,8 @@ class Signature:
     objects: tuple[Any, ...]  # What the digest cannot cover, in order.
     cells: tuple[tuple[types.CellType, Any], ...]  # Callbacks' variables, each with the value that it had.
     # What the computation holds that asks for care: "derivative" and "batching" for custom rules, which are
-    # left out; "python" for code that runs outside the trace; "product" for what has a precision; and
-    # "check" for checks that `checkify` must be able to reach.
+    # left out; "python" for code that runs outside the trace; "product" for what has a precision; "check"
+    # for checks that `checkify` must be able to reach; and "tracer" for a value of an outer transformation.
     holds: frozenset[str]
     # What else must agree before compiled code is shared. Studies store `text`, so it cannot go there.
     variant: tuple[Any, ...] = ()
@@ -129,6 +129,7 @@ class Signer:
                 value.shape, value.dtype, content if len(content) < 32 else hashlib.sha256(content).digest()
             )
         else:
+            self._holds |= {"tracer"} if isinstance(value, jax.core.Tracer) else set()
             self.identity(value)
 
     def operation(self, eqn: Any, without: Collection[str] = ()) -> None:
