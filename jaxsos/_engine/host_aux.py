@@ -10,7 +10,7 @@ from jaxsos._engine.driver import Run
 
 
 def aux_of_best(
-    held: Any, before: Run, after: Run, x: np.ndarray, scores: Sequence[np.ndarray], aux: Sequence[Any]
+    held: Any, before: Run, after: Run, x: Any, scores: Sequence[np.ndarray], aux: Sequence[Any]
 ) -> Any:
     """The aux at the best point, once a batch has taken a run from `before` to `after`.
 

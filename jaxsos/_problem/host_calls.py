@@ -12,6 +12,8 @@ import contextlib
 import copy
 import functools
 import itertools
+import operator
+import os
 import pickle
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -289,15 +291,26 @@ def _executors(hosts: dict[int, host], warn: bool) -> dict[int, Executor | None]
 
 def _can_join(function: host, pooled: host) -> bool:
     """Whether the workers that run `pooled` can be given `function` too."""
-    assert pooled.executor is not None
-    # An executor that takes what `pickle` does not has its own way to send functions.
-    if isinstance(pooled.executor, ThreadPoolExecutor) or _pickled(pooled.fun) is None:
+    executor = pooled.executor
+    assert executor is not None
+    if isinstance(executor, ThreadPoolExecutor) or _in_a_worker(executor, os.getpid) == os.getpid():
+        return True
+    if _pickled(pooled.fun) is None:  # So the executor has a way of its own to send functions.
         return True
     if (sent := _pickled((_at_one, function.fun))) is None:
         return False
     # A function that is defined in a notebook pickles, yet a worker cannot find it. Sent as a task, it would
     # break the whole pool, so a worker is first asked to unpickle it.
-    return pooled.executor.submit(pickle.loads, sent).exception() is None
+    try:
+        _in_a_worker(executor, functools.partial(pickle.loads, sent))
+    except (AttributeError, ImportError, pickle.PickleError):
+        return False
+    return True
+
+
+def _in_a_worker(executor: Executor, work: Callable[[], Any]) -> Any:
+    (result,) = executor.map(operator.call, [work])
+    return result
 
 
 def _pickled(value: Any) -> bytes | None:

@@ -25,7 +25,9 @@ def constants_apart(function: Callable[[Any], Any], example: Any) -> tuple[Calla
 
     def call(argument: Any, constants: list[Any]) -> Any:
         constants = [back(constant) for back, constant in zip(ways_back, constants, strict=True)]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(argument)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(argument))
+        )
 
     return call, [constant for constant, _ in pairs]
 

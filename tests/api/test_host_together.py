@@ -3,7 +3,7 @@
 import multiprocessing
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -95,6 +95,16 @@ def test_a_feasible_only_objective_reads_what_its_constraint_left(threads, poole
     fun = host(read, feasible_only=True, executor=threads if pooled else None)
     result = jaxsos.minimize(fun, BOX, ineq=host(simulate, cache=True), **GRID)
     assert (result.fun, result.feasible) == (2, True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_holds_in_an_executor_of_the_users_own():
+    class Eager(Executor):
+        def map(self, function, *iterables):
+            return list(map(function, *iterables))
+
+    result = jaxsos.minimize(host(cost, executor=Eager()), BOX, ineq=host(lambda x: limit(x)), **SEARCH)
+    assert_same_search(result, **SEARCH)
 
 
 @pytest.mark.slow

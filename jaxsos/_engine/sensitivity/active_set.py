@@ -39,18 +39,18 @@ class Model(NamedTuple):
 
 
 class Variables(NamedTuple):
-    lower: Array
-    upper: Array
-    integer: Array
-    reach: Array  # The distance over which each was searched: finite, but perhaps far too large.
+    lower: Array  # [dim]
+    upper: Array  # [dim]
+    integer: Array  # [dim]
+    reach: Array  # [dim] The distance over which each was searched: finite, but perhaps far too large.
 
 
 class Active(NamedTuple):
-    at_lower: Array
-    at_upper: Array
-    free: Array
-    rows: Array  # Which constraints.
-    unit: Array  # A length for each free variable, in which its curvature is at most about 1. Else 0.
+    at_lower: Array  # [dim] Which continuous variables their lower bound holds.
+    at_upper: Array  # [dim]
+    free: Array  # [dim] Which are neither held nor integer.
+    rows: Array  # [constraints] Which are active.
+    unit: Array  # [dim] A length for each free variable, in which its curvature is at most about 1. Else 0.
 
 
 def find_active(model: Model, x: Array, variables: Variables, data: Any) -> Active:
@@ -85,7 +85,8 @@ def find_active(model: Model, x: Array, variables: Variables, data: Any) -> Acti
             point = x + step * size
             return finite(model.jacobian(model.lagrangian)(point, multipliers, data, multipliers != 0))
 
-        # Variables that share a probe must have steps of like effect, or one would drown the other.
+        # Variables that share one finite difference need steps that change the gradient about equally.
+        # Otherwise the larger change would hide the smaller.
         even = jnp.sqrt(last_stiffness.max() / last_stiffness)
         step = eps**0.25 * (jnp.minimum(even, reach) if len(x) > _MOST_PROBES else jnp.ones_like(x))
         step = jnp.maximum(step, 8 * eps * jnp.abs(x) / size)
@@ -110,7 +111,7 @@ def find_active(model: Model, x: Array, variables: Variables, data: Any) -> Acti
 
 
 def _positive(stiffness: Array) -> Array:
-    """A variable that the problem does not feel is given the stiffness of the stiffest."""
+    """A variable with no curvature and no slope gets the largest curvature, so that the model is convex."""
     largest = stiffness.max()
     return jnp.where(stiffness > 0, stiffness, jnp.where(largest > 0, largest, 1))
 
@@ -123,7 +124,9 @@ def _curvature(gradient: Callable[[Array], Array], step: Array) -> Array:
     slopes = lax.map(gradient, jnp.where(moved, step[None], 0))
     changes = jnp.abs(slopes - slopes[-1:])
     change = jnp.sum(jnp.where(moved, changes, 0), 0)
-    if probes < len(step):  # Others in a probe may cancel a variable's own effect, so theirs is a floor.
+    if probes < len(step):
+        # Variables that move together may cancel each other's effect on a slope, which would pass for a
+        # curvature of 0. So a slope's mean change over all the probes serves as a lower limit.
         change = jnp.maximum(change, jnp.mean(changes, 0))
     curvature = change / jnp.abs(step)
     return jnp.where(jnp.isfinite(curvature), curvature, 0)

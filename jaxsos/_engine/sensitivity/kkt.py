@@ -19,10 +19,10 @@ LARGEST_DENSE = 500
 class Face(NamedTuple):
     """The active constraints to first order, with the free variables in their units."""
 
-    normals: Array  # Each divided by its size.
-    sizes: Array
-    inverse: Array  # The pseudo-inverse of `normals`.
-    multipliers: Array
+    normals: Array  # [constraints, dim] The gradient of each, divided by its size. 0 if it is inactive.
+    sizes: Array  # [constraints] The largest entry of each gradient.
+    inverse: Array  # [dim, constraints] The pseudo-inverse of `normals`.
+    multipliers: Array  # [constraints] Lagrange's, by least squares.
 
 
 def face_at(model: Model, x: Array, data: Any, active: Active) -> Face:
@@ -54,8 +54,9 @@ def shift(
 ) -> Array:
     """How x moves when the data move by `data_tangent`, and the variables on bounds by `forced`.
 
-    One part of the move restores the active constraints. The other lies along them, and restores the balance
-    of forces there.
+    This is the null-space method on the differentiated KKT conditions. One part of the move lies across the
+    active constraints, and keeps them active. The other lies along them, and keeps the gradient of the
+    Lagrangian at 0.
     """
     face, free, unit = face_at(model, x, data, active), active.free, active.unit
     still = (jnp.zeros_like(face.multipliers), jax.tree.map(jnp.zeros_like, data))
