@@ -89,9 +89,9 @@ def make_job(
     if given.pop_size is None and x0 is not None:
         method = method.for_starts(len(rows_of(x0, box.layout.unflatten(box.lower))[0]))
     _require_first_population(max_evals, method)
-    if fun is NO_FUNCTIONS and has_aux is not False:
+    if not isinstance(keep_population, bool | np.bool_):
         raise TypeError(
-            "has_aux is for a search that calls your function; with ask and tell, keep it yourself"
+            f"keep_population must be True or False, not {keep_population!r}; pop_size sets its size"
         )
     check_range("eq_tol", eq_tol, 0)
     if target is not None:

@@ -28,7 +28,7 @@ from jaxsos._engine.job import Job
 from jaxsos._engine.mesh import on_any_mesh
 from jaxsos._engine.polish import Polish
 from jaxsos._engine.result import Result
-from jaxsos._parallel.traced import _search
+from jaxsos._parallel.traced import search_runs
 from jaxsos._problem.task import Task, Tilt
 from jaxsos._util.checks import check_range, is_traced
 from jaxsos._util.jit_cache import bounded_jit
@@ -105,7 +105,7 @@ def _solve(
     @on_any_mesh
     def solve(task: Task, method: Method, key: Array, numbers: Array, step: Array) -> Result:
         method, step = lax.stop_gradient((method, step))
-        found = lax.stop_gradient(_search(lax.stop_gradient(task), method, key, numbers, polish))
+        found = lax.stop_gradient(search_runs(lax.stop_gradient(task), method, key, numbers, polish))
 
         def with_tilted_derivative(result: Result, number: Array) -> Result:
             solution = functools.partial(_solution, task, polish, _Search(method, key, number, step))
@@ -169,7 +169,7 @@ def _search_again(task: Task, polish: Polish | None, search: _Search, tilt: Tilt
         starts = jnp.concatenate([starts, task.x0])[: search.method.size]
     # The user's target is a level of the untilted objective.
     task = dataclasses.replace(task, tilt=tilt, x0=starts, target=None, snapshots=0, keep_population=False)
-    return flat_point(_search(task, search.method, search.key, search.number[None], polish).x)
+    return flat_point(search_runs(task, search.method, search.key, search.number[None], polish).x)
 
 
 def _is_inexact(array: Array) -> bool:

@@ -28,7 +28,7 @@ def solve_traced(
     @on_any_mesh
     def solve(task: Task, method: Method, key: Array, numbers: Array) -> Result:
         # The search is never differentiated. Derivatives are attached to its result.
-        found = lax.stop_gradient(_search(*lax.stop_gradient((task, method)), key, numbers, polish))
+        found = lax.stop_gradient(search_runs(*lax.stop_gradient((task, method)), key, numbers, polish))
         if runs is None:
             return with_derivatives(task, jax.tree.map(lambda a: a[0], found))
         return jax.vmap(functools.partial(with_derivatives, task))(found)
@@ -36,8 +36,8 @@ def solve_traced(
     return solve(task, method, key, jnp.int32(first_run) + jnp.arange(runs or 1, dtype="int32"))
 
 
-def _search(task: Task, method: Method, key: Array, numbers: Array, polish: Polish | None) -> Result:
-    """The runs with these numbers."""
+def search_runs(task: Task, method: Method, key: Array, numbers: Array, polish: Polish | None) -> Result:
+    """The runs with these numbers, without derivatives."""
 
     def one_run(task: Task, method: Method, key: Array, number: Array) -> Result:
         kernel = functools.partial(for_cpu, shardable=True) if on_cpu() else lambda work: work

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsos._problem.outputs import OBJECTIVE
 from jaxsos._problem.task import Task, traced_functions
 from jaxsos._util.checks import TURN_ON_X64
 from jaxsos._util.jit_cache import bounded_jit
@@ -83,7 +84,7 @@ def _changes(task: Task, point: Any) -> Array:
 
     def value(variable: Array, share: Array) -> Array:
         moved = jnp.clip(x.at[variable].add(share * width[variable]), lower, upper)
-        return task.output(task.terms()[0][0], task.decode(moved))[0]
+        return task.outputs_at(task.decode(moved), {})[OBJECTIVE][0]
 
     variables = np.unique(np.linspace(0, len(x) - 1, _MOST_VARIABLES).astype(int))
     shares = np.concatenate([[0], _DISTANCES, -_DISTANCES])

@@ -4,7 +4,7 @@ import copy
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -23,7 +23,6 @@ from jaxsos._problem.outputs import (
     Outputs,
     as_vector,
     objective_vector,
-    total_violation,
     value_and_aux,
 )
 from jaxsos._problem.problem import noisy
@@ -153,21 +152,6 @@ class Task:
             return []
         parts = self.functions.parts
         return [parts.fun, *parts.ineq, *parts.eq]
-
-    def output(self, function: Any, x: Array) -> Array:
-        """What a traceable function without noise returns at one flat point in the user's units."""
-        return function(x)[0]
-
-    def terms(self) -> list[tuple[Any, Callable[[Any], Any]]]:
-        """Each function, the objective first, with the way that its output becomes one number."""
-        if not self.functions.code.terms:
-            return []
-        parts = self.functions.parts
-        return [
-            (parts.fun, lambda value: value[0]),
-            *((g, lambda g: total_violation([g], [], self.eq_tol)) for g in parts.ineq),
-            *((h, lambda h: total_violation([], [h], self.eq_tol)) for h in parts.eq),
-        ]
 
     def noise_keys(self, rows: int, rng: Stream, draws: Array | None = None) -> dict[int, Array]:
         """For each noisy term, a key for each row. Rows with the same number in `draws` share theirs."""

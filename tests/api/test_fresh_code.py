@@ -167,9 +167,7 @@ def test_functions_that_differ_in_data_share_their_code(name):
     assert job_name(first) != job_name(second)
     x = np.array([0.5, 1.5])
     mixed = jax.tree.unflatten(jax.tree.structure(first.task), jax.tree.leaves(second.task))
-    np.testing.assert_allclose(
-        mixed.output(mixed.terms()[0][0], x), ONLY_DATA_DIFFER[name](3.0)(jnp.array(x))
-    )
+    np.testing.assert_allclose(mixed.outputs_at(x, {})[0], ONLY_DATA_DIFFER[name](3.0)(jnp.array(x)))
 
 
 @pytest.mark.parametrize("name", CODE_DIFFERS)

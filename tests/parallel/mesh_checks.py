@@ -129,6 +129,21 @@ def test_a_shared_parameter_gets_the_gradient_of_every_seed():
         np.testing.assert_allclose(total(1.0, split(np.arange(2), mesh_of())), 3, rtol=1e-6)
 
 
+def test_a_tilted_gradient_of_an_aux_passes_through_shard_map():
+    def solve(tax, prices):
+        """Twice x, which is 1 if the price with its tax is below 0."""
+        options = DE | {"max_evals": 50, "integrality": True, "has_aux": True, "adjoint": jaxsos.tilted(2.0)}
+        return jaxsos.minimize(lambda x: ((prices[0] + tax) * x[0], 2 * x), [(0, 1)], **options).aux
+
+    total = jax.jit(jax.grad(lambda *a: per_device(solve, SHARED, SPLIT)(*a).sum(), (0, 1)))
+    with jax.set_mesh(mesh_of()):
+        # The tilt of 4 turns a price of −2, but not one of −9.
+        for prices, expected in [([-3.0, -10.0], [-0.5, 0]), ([-3.0, -2.0], [-0.5, -0.5])]:
+            by_tax, by_price = total(1.0, split(np.array(prices), mesh_of()))
+            np.testing.assert_array_equal(by_price, expected)
+            assert by_tax == sum(expected)
+
+
 def test_an_objective_may_sum_over_the_devices():
     def fit(data):
         return jaxsos.minimize(lambda x: lax.psum(jnp.sum((x[0] - data) ** 2), "i"), BOX[:1], **DE).x
