@@ -12,9 +12,9 @@ from jax import Array
 from jaxsos._core.method import Method
 from jaxsos._core.ordering import Order, from_scores, to_scores
 from jaxsos._core.rows import take
-from jaxsos._engine import driver, final_population, snapshots
+from jaxsos._engine import diagnosis, driver, final_population, snapshots
 from jaxsos._problem.task import Task
-from jaxsos._util.checks import is_traced
+from jaxsos._util.checks import TURN_ON_X64, is_traced
 from jaxsos._xla.compat import enable_x64, x64_is_on
 
 
@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     STALLED = 5
     TIME_UP = 6
     STOPPED = 7
+    INVALID_INPUT = 8
 
 
 _MESSAGES = {
@@ -40,7 +41,9 @@ _MESSAGES = {
     Status.STALLED: "no gain of more than tol came within patience",
     Status.TIME_UP: "max_seconds ran out",
     Status.STOPPED: "the callback stopped the search",
+    Status.INVALID_INPUT: "a traced input is bad, such as reversed bounds; call without jit to see which",
 }
+_TOO_COARSE = f"float32 is too coarse to meet an equality within eq_tol: {TURN_ON_X64}, or raise eq_tol"
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +73,8 @@ class Result:
             others from best to worst. It can be the `x0` of another search.
         population_values: The objective at each of them.
         population_violations: `violation` at each of them.
+        too_coarse: In float32 with equalities, whether one leaps over `eq_tol` between `x` and the nearest
+            float32 points. `message` then says so.
 
     Example:
         >>> result = jaxsos.minimize(jnp.sum, [(1, 2)] * 3, key=0, method="de", max_evals=200, runs=4)
@@ -96,6 +101,7 @@ class Result:
     population: Any = None
     population_values: Array | None = None
     population_violations: Array | None = None
+    too_coarse: Array | None = None
 
     def best(self) -> "Result":
         """The winning run: feasible before infeasible, NaN last. Of several axes, the last holds the runs."""
@@ -119,11 +125,10 @@ class Result:
     def message(self) -> str:
         """`status` in words."""
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        if np.ndim(self.status) == 0:
-            return _MESSAGES[Status(codes[0])]
-        return "; ".join(
-            f"{_MESSAGES[Status(c)]} ({n} of {counts.sum()})" for c, n in zip(codes, counts, strict=True)
-        )
+        reasons = [_MESSAGES[Status(code)] for code in codes]
+        if np.ndim(self.status):
+            reasons = [f"{why} ({n} of {counts.sum()})" for why, n in zip(reasons, counts, strict=True)]
+        return "; ".join(reasons + [_TOO_COARSE] * bool(np.any(self.too_coarse)))
 
     def __repr__(self) -> str:
         if is_traced((self.x, self.fun, self.status)) or not isinstance(
@@ -173,15 +178,17 @@ def result_of(task: Task, method: Method, run: driver.Run) -> Result:
     status = jnp.where(feasible, status, int(Status.INFEASIBLE))
     # `host(feasible_only=True)` gives no value to an infeasible point.
     unvisited = jnp.isinf(value) & (violation > 0) & (violation < jnp.inf)
+    status = jnp.where(finite | unvisited, status, int(Status.NO_FINITE_VALUE))
+    x, valid = task.decode(run.best.x), diagnosis.is_valid(task)
     return Result(
-        x=task.layout.unflatten(task.decode(run.best.x)),
+        x=task.layout.unflatten(x),
         fun=task.signed(value),
         violation=violation,
         feasible=feasible,
         nfev=run.nfev,
         nfev_to_target=run.nfev_to_target,
-        success=finite & (feasible if task.target is None else reached),
-        status=jnp.where(finite | unvisited, status, int(Status.NO_FINITE_VALUE)).astype("int32"),
+        success=valid & finite & (feasible if task.target is None else reached),
+        status=jnp.where(valid, status, int(Status.INVALID_INPUT)).astype("int32"),
         history=task.signed(history),
         history_violation=history_violation,
         history_evals=driver.history_evals(task, method),
@@ -189,4 +196,5 @@ def result_of(task: Task, method: Method, run: driver.Run) -> Result:
         **({} if run.album is None else snapshots.developed(task, method, run.album)),
         **final_population.result_fields(task, run.kept_population, run.best),
         aux=run.aux,
+        too_coarse=diagnosis.too_coarse(task, x, feasible),
     )
