@@ -7,10 +7,8 @@ thread. An accelerator gets one `vmap` over as many runs as fit its memory.
 import contextlib
 import itertools
 import math
-import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,7 +22,9 @@ from jaxsos._parallel import distributed, sharing
 from jaxsos._parallel import program as _program
 from jaxsos._parallel.chunks import RunningChunk, Table, Worker, slice_seconds
 from jaxsos._parallel.program import Program, program_for
-from jaxsos._parallel.rounds import InParallel, Rounds, Saver
+from jaxsos._parallel.rounds import Rounds, Saver
+from jaxsos._parallel.threads import cores as _cores
+from jaxsos._parallel.threads import threads
 from jaxsos._problem.several import Stack
 from jaxsos._util.progress import reporting
 from jaxsos._xla.platform import default_devices
@@ -32,10 +32,6 @@ from jaxsos._xla.platform import default_devices
 # On a CPU, small runs share a call from Python, which costs about as much as 20,000 evaluations.
 _CPU_CHUNK_RUNS = 64
 _CPU_CHUNK_BYTES = 2**23
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _devices_for(job: Job) -> list[Any]:
@@ -116,25 +112,6 @@ class _Queue:
         return claimed
 
 
-@contextlib.contextmanager
-def _threads(workers: list[Worker], stopped: threading.Event) -> Iterator[InParallel]:
-    """On leaving, the threads are told to stop, and are waited for. A lone worker needs none."""
-    if len(workers) == 1:
-        yield lambda work: work(workers[0])
-        return
-
-    def in_parallel(work: Callable[[Worker], None]) -> None:
-        futures = [pool.submit(_program.with_caller_settings(work), worker) for worker in workers]
-        for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-            future.result()
-
-    with ThreadPoolExecutor(len(workers)) as pool:
-        try:
-            yield in_parallel
-        finally:
-            stopped.set()
-
-
 def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: Saver | None = None) -> Result:
     if watch.callback is not None and job.runs is not None and distributed.count() > 1:
         raise ValueError("a callback cannot see the runs of other processes; drop it, or use max_seconds")
@@ -152,7 +129,7 @@ def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: S
         queue = _Queue(table, len(workers), report)
         so_far = queue.result_so_far
         try:
-            with _threads(workers, queue.stopped) as in_parallel:
+            with threads(workers, queue.stopped) as in_parallel:
                 if (watch or saver) and table.runs:
                     rounds = Rounds(workers, in_parallel, table, report)
                     so_far = rounds.result_so_far

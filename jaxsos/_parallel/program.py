@@ -19,9 +19,10 @@ from jaxsos._engine import driver, loop
 from jaxsos._engine.job import Job
 from jaxsos._engine.polish import Polish, finish
 from jaxsos._engine.result import Result
+from jaxsos._parallel.threads import with_caller_settings
 from jaxsos._problem.several import Alternatives, Stack
 from jaxsos._problem.task import Task
-from jaxsos._xla.compat import enable_x64, may_rewrite, ordinary_path, x64_is_on
+from jaxsos._xla.compat import may_rewrite, ordinary_path
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
 from jaxsos._xla.platform import Form, in_form, tunes_cpu
 
@@ -123,15 +124,15 @@ def _each_search(work: Callable[..., T], task: Task, method: Method, *inputs: An
     return work(task, method, *inputs)
 
 
-def with_caller_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A scoped `enable_x64` holds only in the thread that set it."""
-    x64 = x64_is_on()
+def settings() -> tuple[Any, ...]:
+    """The present values of the settings that change what is compiled."""
+    return (*(jax.config.values[name] for name in _SETTINGS), may_rewrite())
 
-    def wrapped(argument: Any) -> Any:
-        with enable_x64(x64):
-            return function(argument)
 
-    return wrapped
+def bytes_needed(compiled: Any) -> int:
+    """A compiled call's temporary arrays, and its outputs along with those of the call before."""
+    used = compiled.memory_analysis()
+    return 0 if used is None else int(used.temp_size_in_bytes + 2 * used.output_size_in_bytes)
 
 
 def _paired(stage: Callable[..., Any]) -> Callable[..., Any]:
@@ -165,8 +166,7 @@ class _Compilation:
     @functools.cached_property
     def program(self) -> Program:
         advance, start, end = compiled = [stage.result() for stage in self._pending]
-        used = [memory for stage in compiled if (memory := stage.memory_analysis()) is not None]
-        size = max((m.temp_size_in_bytes + 2 * m.output_size_in_bytes for m in used), default=0)
+        size = max(map(bytes_needed, compiled))
         return Program(start, advance, end, self._device, self._capacity, size)
 
 
@@ -176,10 +176,9 @@ _programs_lock = threading.Lock()
 
 def _signature(job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool) -> Any:
     leaves, structure = jax.tree.flatten((job.task, job.method, job.key))
-    settings = (*(jax.config.values[name] for name in _SETTINGS), may_rewrite())
     together = is_accelerator(device)
     exact &= together  # A CPU is always exact.
-    return structure, tuple(map(jax.typeof, leaves)), polish, device, capacity, together, exact, settings
+    return structure, tuple(map(jax.typeof, leaves)), polish, device, capacity, together, exact, settings()
 
 
 def _compilation(signature: Any, *arguments: Any) -> _Compilation:

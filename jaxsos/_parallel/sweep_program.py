@@ -1,0 +1,123 @@
+"""The compiled program of a sweep, which takes a chunk of a fixed size whatever the sweep's length."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsos._core.rows import put, take
+from jaxsos._engine import memory
+from jaxsos._parallel import program as _program
+from jaxsos._util.checks import is_traced
+from jaxsos._xla.rewrite import operations
+from jaxsos._xla.tracing.signature import signature_of, trace
+
+_PROGRAMS_KEPT = 32
+# A CPU's chunk has at most so many elements, and so many bytes of inputs and outputs.
+_CPU_CHUNK, _CPU_CHUNK_BYTES = 1024, 2**22
+# An accelerator's chunk is so large that its largest array has about this many numbers. That keeps the card
+# busy for far longer than a kernel takes to launch, and wastes little on a sweep that fills only part of it.
+_BUSY_ARRAY, _ACCELERATOR_CHUNK = 2**23, 2**16
+
+Kinds = Sequence[jax.ShapeDtypeStruct]
+
+
+class ChunkProgram(NamedTuple):
+    """`run(count, arrays)` gives the outputs of the first `count` rows. All arrays have `capacity` rows."""
+
+    run: Callable[[Any, list[Any]], list[Array]]
+    device: Any
+    capacity: int
+    bytes: int
+
+
+def _is_key(kind: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key))
+
+
+def plain(array: Any) -> Any:
+    """NumPy cannot hold random keys, so they travel as their bits."""
+    return jax.random.key_data(array) if _is_key(array) else array
+
+
+def restored(array: Any, kind: jax.ShapeDtypeStruct) -> Any:
+    """The inverse of `plain`."""
+    if not _is_key(kind):
+        return array
+    generators = []
+    jax.eval_shape(lambda key: generators.append(jax.random.key_impl(key)), kind)
+    return jax.random.wrap_key_data(array, impl=generators[0])
+
+
+class ElementFunction:
+    """A function, traced for one element of a sweep. It takes and gives lists of `plain` arrays."""
+
+    def __init__(self, function: Callable[..., Any], structure: Any, kinds: Kinds) -> None:
+        @jax.jit
+        def call(arrays: list[Array]) -> list[Array]:
+            args, kwargs = structure.unflatten(map(restored, arrays, kinds))
+            outputs, self.output_structure = jax.tree.flatten(function(*args, **kwargs))
+            outputs = list(map(jnp.asarray, outputs))
+            self.output_kinds = [jax.ShapeDtypeStruct(output.shape, output.dtype) for output in outputs]
+            return list(map(plain, outputs))
+
+        self._call, self.inputs = call, [jax.eval_shape(plain, k) if _is_key(k) else k for k in kinds]
+        traced = trace(call, self.inputs)
+        self.outputs = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in traced.out_avals]
+        # Under an outer `grad` or `vmap`, the function may close over what is being transformed.
+        self.is_transformed = is_traced(traced.consts)
+        self._signature = signature_of(traced)
+        arrays: list[Any] = [x.aval for operation in operations(traced) for x in operation.outvars]
+        sizes = [getattr(array, "size", 1) for array in (*self.inputs, *arrays)]
+        self._largest_array = max(*sizes, 1)
+        self._programs: dict[Any, ChunkProgram] = {}
+
+    def program(self, device: Any) -> ChunkProgram:
+        """It is compiled only if no function with the same trace has been."""
+        key = (self._signature, device, _program.is_accelerator(device), _program.settings())
+        with _lock:
+            found = self._programs.get(key) or _programs.pop(key, None) or self._fitted(device)
+            self._programs[key] = _programs[key] = found
+            if len(_programs) > _PROGRAMS_KEPT:
+                _programs.popitem(last=False)
+        return found
+
+    def _fitted(self, device: Any) -> ChunkProgram:
+        if _program.is_accelerator(device):
+            capacity = min(_BUSY_ARRAY // self._largest_array, _ACCELERATOR_CHUNK)
+        else:
+            row_bytes = sum(math.prod(k.shape) * k.dtype.itemsize for k in (*self.inputs, *self.outputs))
+            capacity = min(_CPU_CHUNK_BYTES // max(row_bytes, 1), _CPU_CHUNK)
+        program, room = self._compiled(device, max(capacity, 1)), memory.device_bytes(device)
+        while program.bytes > room and program.capacity > 1:
+            program = self._compiled(device, max(int(program.capacity * room / program.bytes / 2), 1))
+        memory.require("one element of this sweep", program.bytes, room, "make the function smaller")
+        return program
+
+    def _compiled(self, device: Any, capacity: int) -> ChunkProgram:
+        def in_lockstep(count: Array, arrays: list[Array]) -> list[Array]:
+            return jax.vmap(self._call)(arrays)
+
+        def in_turn(count: Array, arrays: list[Array]) -> list[Array]:
+            empty = [jnp.zeros((capacity, *kind.shape), kind.dtype) for kind in self.outputs]
+            return lax.fori_loop(0, count, lambda k, done: put(done, k, self._call(take(arrays, k))), empty)
+
+        there = jax.sharding.SingleDeviceSharding(device)
+        count = jax.ShapeDtypeStruct((), np.int32, sharding=there)
+        arrays = [
+            jax.ShapeDtypeStruct((capacity, *k.shape), k.dtype, sharding=there, weak_type=k.weak_type)
+            for k in self.inputs
+        ]
+        chunk = jax.jit(in_lockstep if _program.is_accelerator(device) else in_turn, out_shardings=there)
+        compiled = chunk.lower(count, arrays).compile()
+        return ChunkProgram(compiled, device, capacity, _program.bytes_needed(compiled))
+
+
+_programs: OrderedDict[Any, ChunkProgram] = OrderedDict()
+_lock = threading.RLock()
