@@ -15,10 +15,13 @@ from jax import Array
 
 from jaxsos._checkpoint import host_searches, settings, states
 from jaxsos._checkpoint.file import File, named, read, write
+from jaxsos._checkpoint.journal import Journal
 from jaxsos._checkpoint.probe import check_probe, probe
 from jaxsos._core.random import seed_from
+from jaxsos._engine import memory
 from jaxsos._engine.driver import Run
 from jaxsos._engine.job import Job
+from jaxsos._host.answers import Answers
 from jaxsos._host.search import HostSearch
 from jaxsos._problem.callables import digest
 from jaxsos._problem.task import Task
@@ -28,15 +31,18 @@ from jaxsos._xla.compat import may_rewrite
 from jaxsos._xla.platform import default_platform
 
 SECONDS_BETWEEN_SAVES = 60.0
-# The states of very many runs are saved less often, so that saving takes no more than this share of the time.
-_LARGEST_SHARE = 0.03
+# Saving takes no more than this share of the time, so the states of very many runs are saved less often.
+_LARGEST_SHARE = 0.02
+# A search is saved as soon as it has begun, so that a bad path shows at once, unless it takes more bytes than
+# this.
+_LARGEST_EARLY_SAVE = 2**25
 
 
 class Saver:
     """The checkpoint of one call of `minimize`.
 
     A loop gets its search from `host_search` or `compiled_runs`, runs inside `keeping`, and calls
-    `save_if_due` whenever it is between steps.
+    `save_if_due` or `note_batch` whenever it is between steps.
 
     Args:
         path: The file.
@@ -51,7 +57,9 @@ class Saver:
             raise IsADirectoryError(f"checkpoint={path} is a folder; name a file in it")
         self._header: dict[str, Any] = {}
         self._current: Callable[[], HostSearch | Run | None] = lambda: None
-        self._saved_at, self._quickest, self._latest = -math.inf, math.inf, 0.0
+        self._journal, self._has_unsaved_batches = Journal(self._path), False
+        # When the last save ended, and the seconds that it and the quickest one took.
+        self._saved_at, self._latest, self._quickest = -math.inf, 0.0, math.inf
 
     def host_search(self, job: Job) -> HostSearch:
         """The search as the file has it, or at its beginning."""
@@ -60,6 +68,9 @@ class Saver:
             file, seeds = read(self._path), [run.position.run.seed for run in search.runs]
             search = host_searches.load_search(file, search, self._left_open)[0]
             _check_call(file, call, seeds, [run.position.run.seed for run in search.runs])
+            search = self._journal.replayed(search)
+        else:
+            self._journal.clear()
         self._header = host_searches.describe(search.job, self._left_open) | call
         return search
 
@@ -80,6 +91,8 @@ class Saver:
             numbers = jax.device_put(np.arange(job.runs or 1, dtype="int32") + job.first_run)
             _check_call(file, call, jax.device_get(_seeds(job.key, numbers, job.task.dtype)), runs.seed)
         self._header = settings.without_start(header, job.task) | call
+        if (job.runs or 1) * memory.run_bytes(job.task, job.method) > _LARGEST_EARLY_SAVE:
+            self._saved_at = time.perf_counter()
         return job, runs
 
     @contextlib.contextmanager
@@ -105,13 +118,25 @@ class Saver:
             self._saved_at + max(SECONDS_BETWEEN_SAVES, self._latest / _LARGEST_SHARE) - time.perf_counter()
         )
 
-    def save_if_due(self, batch_seconds: float = 0.0) -> None:
-        """The first call saves, so that a path which cannot be written shows at once.
-
-        So does every call after a batch of host functions that took longer than saving does.
-        """
-        if batch_seconds > self._quickest or self.seconds_to_next_save() <= 0:
+    def save_if_due(self) -> None:
+        if self.seconds_to_next_save() <= 0:
             self.save()
+
+    def note_batch(self, before: HostSearch, answers: Answers, seconds: float) -> None:
+        """A host search has taken in `answers`, which took `seconds` to find, since it was `before`.
+
+        A batch that was slower than saving is put on disk at once: in the checkpoint if there is time for
+        that, and otherwise in the journal.
+        """
+        if seconds < self._quickest / 2:
+            self._has_unsaved_batches = True
+            return self.save_if_due()
+        has_time = (time.perf_counter() - self._saved_at) * _LARGEST_SHARE >= self._latest
+        if not (has_time or self._has_unsaved_batches or answers.aux):
+            # If the disk is full, saving says so.
+            with contextlib.suppress(OSError):
+                return self._journal.add(before, answers)
+        return self.save()
 
     def save(self) -> None:
         began, search = time.perf_counter(), self._current()
@@ -119,6 +144,8 @@ class Saver:
             return
         if isinstance(search, HostSearch):
             host_searches.save_search(self._path, search, self._header)
+            self._journal.clear()
+            self._has_unsaved_batches = False
         else:
             has_axis = bool(self._header["settings"]["runs"])
             write(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsos._engine.job import Job
 from jaxsos._engine.result import Status
 from jaxsos._engine.watch import Watch, attach_partial_result
+from jaxsos._host.answers import Answers
 from jaxsos._host.evaluator import Evaluator
 from jaxsos._host.search import HostSearch
 from jaxsos._problem.outputs import Outputs
@@ -21,7 +22,8 @@ class Saver(Protocol):
 
     def host_search(self, job: Job) -> HostSearch: ...
     def keeping(self, current: Callable[[], HostSearch]) -> contextlib.AbstractContextManager[None]: ...
-    def save_if_due(self, batch_seconds: float = ...) -> None: ...
+    def save_if_due(self) -> None: ...
+    def note_batch(self, before: HostSearch, answers: Answers, seconds: float) -> None: ...
 
 
 def solve_on_host(job: Job, progress: Any, watch: Watch, saver: Saver | None = None) -> HostSearch:
@@ -73,11 +75,12 @@ class _Loop:
                     return self.so_far().stopped(Status.TIME_UP)
             report(len(found))
             answered = time.perf_counter()
-            search = search.told(functions.answers(found))
+            before, answers = search, functions.answers(found)
+            search = before.told(answers)
             self._known = (search, [])
             if saver is not None and (self.resumable.is_stopped or not search.is_stopped):
                 self.resumable = search
-                saver.save_if_due(answered - asked)
+                saver.note_batch(before, answers, answered - asked)
             if watch:
                 search = search.watched(watch, answered)
                 self._known = (search, [])

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxsos import Problem, Result, minimize
+from jaxsos._checkpoint.file import read as read_checkpoint
 from jaxsos._core.method import Method
 from jaxsos._core.registry import DEFAULT_METHOD
 from jaxsos._util.checks import check_choice, whole_number
@@ -101,6 +102,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"frames of --animate (default: {_FRAMES}), and diversity in --json",
     )
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save the search there as it goes, and go on from it if it exists, "
+        "also to a larger --max-evals; a suite gets a file for each problem",
+    )
     add_search_options(parser)
 
 
@@ -113,7 +121,9 @@ def run(arguments: argparse.Namespace) -> None:
     _check_pictures(problem, arguments)
     if arguments.runs is None:
         arguments.runs = _RUNS
-    problem, report, result = _search(canonical_name(arguments.problem), problem, method, arguments)
+    problem, report, result = _search(
+        canonical_name(arguments.problem), problem, method, arguments, arguments.checkpoint
+    )
     (_print_json if arguments.json else _print)(report, result)
     if arguments.plot is not None:
         _plot(arguments.plot, problem, report, result)
@@ -134,13 +144,20 @@ def _run_suite(selection: Selection, method: Method, arguments: argparse.Namespa
     arguments.max_evals = suite.max_evals(dim) if arguments.max_evals is None else arguments.max_evals
     for problem in problems:
         scored = dataclasses.replace(problem, tolerance=suite.tolerance)
-        _, report, result = _search(problem.name, scored, method, arguments)
+        _, report, result = _search(
+            problem.name, scored, method, arguments, _file_for(problem, arguments.checkpoint)
+        )
         (_print_json if arguments.json else _print)(report, result)
         sys.stdout.flush()
 
 
+def _file_for(problem: Problem, checkpoint: Path | None) -> Path | None:
+    """For "search.npz", such as "search-cec2017-f1.npz"."""
+    return checkpoint and checkpoint.with_stem(f"{checkpoint.stem}-{problem.name.replace('/', '-')}")
+
+
 def _search(
-    name: str, problem: Problem, method: Method, arguments: argparse.Namespace
+    name: str, problem: Problem, method: Method, arguments: argparse.Namespace, checkpoint: Path | None
 ) -> tuple[Problem, dict[str, Any], Result]:
     target = arguments.target
     if arguments.maximize:
@@ -154,6 +171,7 @@ def _search(
     budget = _EVALS_PER_DIM * problem.dim if arguments.max_evals is None else arguments.max_evals
     max_evals = whole_number("max_evals", budget, 1)
     extras = {key: value for key in SEARCH_KEYS if (value := getattr(arguments, key)) is not None}
+    resumes = checkpoint is not None and checkpoint.exists()
     with importable(file_of(arguments.problem), file_of(arguments.method)), stopwatch() as times:
         found = minimize(
             problem,
@@ -165,10 +183,13 @@ def _search(
             stop_at_target=False,
             maximize=arguments.maximize,
             progress=sys.stderr.isatty(),
+            checkpoint=checkpoint,
             **extras,
         )
         result = jax.device_get(found)
     fitted = method.for_problem(problem.dim, max_evals)
+    if checkpoint is not None and resumes:  # A search keeps the size that it began with.
+        fitted = fitted.replace(pop_size=read_checkpoint(checkpoint).header["options"]["pop_size"])
     report = {
         "format": JSON_FORMAT,
         "version": JSON_VERSION,
@@ -194,6 +215,7 @@ def _search(
             if (words := getattr(arguments, flag)) is not None
         },
         **({"uses_gradients": True} if fitted.uses_gradients else {}),
+        **({"resumed": True} if resumes else {}),
     }
     return problem, report, result
 
@@ -292,6 +314,8 @@ def _print(report: dict[str, Any], result: Result) -> None:
     rate = np.sum(result.nfev, dtype=float) / max(report["run_seconds"], 1e-9)
     rows["compile time"] = f"{report['compile_seconds']:.2f} s"
     rows["run time"] = f"{report['run_seconds']:.2f} s ({rate:,.0f} evaluations per second)"
+    if "resumed" in report:
+        rows["run time"] = f"{report['run_seconds']:.2f} s since the checkpoint"
     for name, text in rows.items():
         print(f"  {name:<14}{text}")
 

@@ -186,3 +186,15 @@ def test_a_search_is_saved_as_an_animation(capsys, tmp_path):
     (report,) = report_of(capsys, *words.split(), *SOS)
     with Image.open(tmp_path / "search.gif") as animation:
         assert animation.n_frames == 4 == len(report["diversity"][0])
+
+
+def test_a_checkpoint_goes_on_to_a_larger_budget(capsys, tmp_path):
+    def report(*flags):
+        assert main(["run", "sphere", *SMALL, "--json", *flags]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    assert "resumed" not in report("--checkpoint", "search.npz", "--max-evals", "1500")
+    longer = report("--checkpoint", "search.npz")
+    assert (longer["resumed"], longer["x"]) == (True, report()["x"])
+    assert main(["run", "sphere", *SMALL, "--checkpoint", "search.npz", "--seed", "1"]) != 0
+    assert "saved with a different key" in capsys.readouterr().err
