@@ -111,7 +111,7 @@ def history_evals(task: Task, method: Method) -> Array:
     """Evenly spaced evaluation counts, none before the first population is complete."""
     k = jnp.arange(1, HISTORY_LENGTH + 1, dtype="int32")
     whole, rest = divide(task.max_evals, HISTORY_LENGTH)
-    return jnp.maximum(k * whole + divide(k * rest, HISTORY_LENGTH)[0], method.size)
+    return jnp.maximum(k * whole + divide(k * rest, HISTORY_LENGTH)[0], method.first_size)
 
 
 def _stream(run: Run, turn: Array | int, lane: int) -> Stream:
@@ -252,7 +252,8 @@ def propose_in_season(
     """`propose`, for a loop that opens the seasons itself."""
     context, left = _context(task, run, turn), evals_left(task, run, task.search_evals)
     if phase == SAMPLING:
-        x = _stream(run, 0, _SAMPLE_LANE).uniform((method.size, len(task.lower)), *context.region)
+        first = Proposal(jnp.asarray(method.first_points(_stream(run, 0, _SAMPLE_LANE), context), task.dtype))
+        x = _checked(method, first, context).x
         proposal = Proposal(x if task.x0 is None else jnp.concatenate([task.x0, x[len(task.x0) :]]))
     elif phase == REEVALUATION:
         assert run.finalists is not None
@@ -339,6 +340,8 @@ def absorb(
         return run._replace(
             state=method.turn_phases()[phase].absorb(run.state, trial, proposal.memo, context)
         )
+    if len(trial.x) > method.size:
+        trial, details = take((trial, details), Order().ranking(trial.scores)[: method.size])
     if run.kept_population is not None:
         run = run._replace(kept_population=trial)
     if trial.scores.violation is not None:

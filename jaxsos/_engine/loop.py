@@ -158,7 +158,8 @@ def advance(
     On a CPU each loop becomes a kernel of its own, by `for_cpu`, which explains `shardable`.
     """
     stop, seasons = jnp.minimum(until, task.search_evals), driver.calendar(task, method, run)
-    masks = on_accelerator() and (exact or _state_is_read(run))
+    # The polish draws a noisy function's keys by the run's generation, which must then stop with the run.
+    masks = on_accelerator() and (exact or _state_is_read(run) or task.is_noisy)
     repeat = functools.partial(_repeat, masked=masks)
 
     def kernel(work: Callable[[Run], Run], run: Run) -> Run:

@@ -43,7 +43,7 @@ def with_noise_handling(task: Task, method: Method, share_noise: Any, reevaluate
     if share_noise and not has_keys:
         raise ValueError("share_noise needs a function that takes a key; wrap it: jaxsos.noisy(fun)")
     usual, budget = has_keys and method.self_tuning, int(task.max_evals)
-    spare = budget - method.size
+    spare = budget - method.first_size
     if isinstance(reevaluate, bool | np.bool_ | None):
         wanted = usual if reevaluate is None else reevaluate
         evals = usual_evals(budget, method) if wanted else 0
@@ -59,7 +59,7 @@ def with_noise_handling(task: Task, method: Method, share_noise: Any, reevaluate
 
 def usual_evals(budget: int, method: Method) -> int:
     """What `reevaluate=True` keeps of a budget."""
-    return min(max(budget // 10, 1), _MOST_EVALS, budget - method.size)
+    return min(max(budget // 10, 1), _MOST_EVALS, budget - method.first_size)
 
 
 def no_finalists(task: Task, like: Population) -> Finalists:

@@ -26,8 +26,8 @@ def empty_album(task: Task, method: Method) -> Album:
 def _evals(task: Task, method: Method) -> Array:
     """From the first population to the end of the budget."""
     k, gaps = jnp.arange(task.snapshots, dtype="int32"), task.snapshots - 1
-    whole, rest = jnp.divmod(task.max_evals - method.size, gaps)
-    return method.size + k * whole + k * rest // gaps
+    whole, rest = jnp.divmod(task.max_evals - method.first_size, gaps)
+    return method.first_size + k * whole + k * rest // gaps
 
 
 def add(task: Task, method: Method, album: Album, population: Population, nfev: Array) -> Album:

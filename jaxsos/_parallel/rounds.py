@@ -63,7 +63,7 @@ class Rounds:
 
     def _search(self, watch: Watch, saver: Saver | None) -> tuple[Status | None, int]:
         """Why `watch` ended the search, if it did, and the fewest evaluations that lie behind any run."""
-        least = max(self._least(), self.workers[0].job.method.size)
+        least = max(self._least(), self.workers[0].job.method.first_size)
         stride, shown, last_shown = 1, 0, time.perf_counter()
         while True:
             mark = self.budget if watch.callback is None else self._next_hundredth(least)
