@@ -60,3 +60,15 @@ def test_each_folder_is_small_documented_and_packaged(folder):
     assert folder.as_posix() in MAY_IMPORT
     name = ".".join(folder.parts if folder.parts[0] == "jaxsos" else ("jaxsos", *folder.parts))
     assert name in tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+
+
+UNSTABLE = re.compile(
+    r"jax\.(extend|_src|experimental|interpreters|monitoring|enable_x64|make_jaxpr|custom_batching)\b"
+    r"|jax\.core\.(?!Tracer)|\.eqns\b"
+)
+
+
+def test_one_folder_reads_jaxprs_and_uses_unstable_interfaces():
+    files = [file for top in TOP for file in (ROOT / top).rglob("*.py") if "_xla" not in file.parts]
+    found = {file.relative_to(ROOT).as_posix(): UNSTABLE.search(file.read_text("utf-8")) for file in files}
+    assert not {name: match[0] for name, match in found.items() if match}

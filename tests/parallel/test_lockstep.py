@@ -1,15 +1,23 @@
 """The program for an accelerator, run on the CPU: its results, its wasted rows and its memory."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-from quick_compile import once, quickly
+from dear_checks import SAMPLE, on_every_method
+from quick_compile import once, quickly, unoptimised
 
 import jaxsos
 from jaxsos._engine import loop
 from jaxsos._engine.job import make_job
+from jaxsos._parallel import program as compiled
+from jaxsos._parallel import traced
 from jaxsos._parallel.program import Chunk, stages
+from jaxsos._xla.compat import may_rewrite
+from jaxsos._xla.platform import Form, traced_for
 
 BOX = [(-5, 5)] * 4
 
@@ -44,6 +52,57 @@ def test_runs_in_lockstep_are_those_of_a_cpu(method, options):
     together, apart = (once(program(together, 3), *job[:3]) for together in (True, False))
     for ours, theirs in zip(*map(jax.tree.leaves, (together, apart)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+def assert_same(together, apart):
+    for ours, theirs in zip(*map(jax.tree.leaves, (together, apart)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.slow
+@on_every_method
+def test_every_method_gives_in_lockstep_what_it_gives_on_a_cpu(name, monkeypatch):
+    """By the two ways that reach a GPU: a plain call, and the branch that is lowered for one under `jit`."""
+    # On the floor the runs stall at different times, and no choice hangs on a value's last bits.
+    options = {"key": 0, "runs": 3, "method": name, "max_evals": 1200, "patience": 300}
+    options |= {"fun": lambda x: jnp.maximum(bowl(x), 4.0), "bounds": BOX, "ineq": lambda x: x.sum() - 1}
+    with contextlib.nullcontext() if name == "adaptive_sos" else unoptimised():
+        apart = jaxsos.minimize(**options)
+        monkeypatch.setattr(traced, "by_platform", lambda in_turn, in_lockstep, inputs: in_lockstep(inputs))
+        assert_same(jax.jit(lambda: jaxsos.minimize(**options))(), apart)
+    if name in SAMPLE:
+        monkeypatch.setattr(compiled, "is_accelerator", lambda device: True)
+        with unoptimised():
+            assert_same(jaxsos.minimize(**options), apart)
+
+
+@pytest.mark.slow
+def test_the_form_for_a_gpu_is_traced_when_a_program_is_lowered_for_one():
+    seen = set()
+
+    class telling(jaxsos.de):
+        def after_generation(self, state, rng, context):
+            seen.add(traced_for.value)
+            return state
+
+    job = make_job(bowl, BOX, key=0, method=telling(), max_evals=100)
+    search = jax.jit(lambda: traced.solve_traced(*job[:3], None, None).x)
+    seen.clear()
+    search.lower()
+    assert seen == ({Form.CPU} if may_rewrite() else {Form.CPU, Form.ACCELERATOR})
+    assert "xla_cpu_small_call" not in jax.export.export(search, platforms=["cuda"])().mlir_module()
+    assert Form.ACCELERATOR in seen
+
+
+@pytest.mark.slow
+def test_a_noisy_polish_does_not_depend_on_when_the_other_runs_stop(monkeypatch):
+    noisy = jaxsos.noisy(lambda x, key: bowl(x) + 0.1 * jax.random.normal(key))
+    options = {"method": jaxsos.de(pop_size=10), "polish": optax.sgd(0.05), "patience": 60, "max_evals": 3000}
+    with unoptimised():
+        apart = jaxsos.minimize(noisy, BOX, key=0, runs=4, **options)
+        monkeypatch.setattr(compiled, "is_accelerator", lambda device: True)
+        assert_same(jaxsos.minimize(noisy, BOX, key=0, runs=4, **options), apart)
+    assert len(set(apart.nfev.tolist())) > 1
 
 
 @pytest.mark.slow

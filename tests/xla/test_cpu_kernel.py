@@ -4,18 +4,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from dear_checks import sampled
 from jax import lax
 from quick_compile import once
 
 import jaxsos
 from jaxsos._algorithms._shared.small_matrices import cholesky
+from jaxsos._engine import loop
+from jaxsos._engine.job import make_job
 from jaxsos._xla import cpu_kernel
+from jaxsos._xla.fast_trig import fast_trig
+from jaxsos._xla.indexing import scatter, sorted_order
 from jaxsos._xla.plain_forms import plain_form
+from jaxsos._xla.platform import Form, in_form, tunes_cpu
 from jaxsos._xla.rewrite import operations
 
 RNG = np.random.default_rng(0)
 TIED = RNG.choice([-np.inf, -2.0, -0.0, 0.0, 1.5, np.inf, np.nan], (2, 37))
-INDEX = RNG.integers(-12, 12, 30)
+SQUARE = np.ones((70, 70))
+tuned = pytest.mark.skipif(not tunes_cpu(), reason="nothing is rewritten on this JAX, or with this setting")
 
 
 def normal(*shape):
@@ -25,8 +32,9 @@ def normal(*shape):
 def in_a_kernel(function, *arguments):
     """With XLA's usual options, as inside a caller's `jit`."""
     compiled = jax.jit(cpu_kernel.for_cpu(function)).lower(*arguments).compile()
-    assert "ynn" not in compiled.as_text()
-    assert jax.__version_info__ >= (0, 12) or 'inlineable="false"' in compiled.as_text()
+    if tunes_cpu():
+        assert "ynn" not in compiled.as_text()
+        assert jax.__version_info__ >= (0, 12) or 'inlineable="false"' in compiled.as_text()
     return compiled(*arguments)
 
 
@@ -43,19 +51,22 @@ def products(a, b, stack):
     )
 
 
-def reductions(x):
-    holed = x.__array_namespace__().where(x == x[3, 5], np.nan, x)
-    return x.sum(1), x.sum(0), x.sum(), x[0, :35].sum(), holed.min(1), holed.max(0), x.max()
+def sums(x):
+    return x.sum(1), x.sum(0), x.sum(), x[0, :35].sum()
 
 
-def scatters(x, index, values):
-    rows = x.at[index[:5]].add(values[:5, None], mode="drop"), x.at[:, index[0] % 4].set(values[:9])
-    clipped = x[:, 0].at[index].max(values, mode="clip")
-    return *rows, clipped, x[:, 0].at[index].min(values), x.at[index, index[::-1] // 3].add(values)
+def own_scatters(x, rows, values):
+    inside = rows % len(x)
+    return (
+        scatter(x, "add", rows[:5], jnp.tile(values[:5, None], 4)),
+        scatter(x, "set", jnp.array([8, 9, 2]), x[:3]),
+        scatter(x[:, 0], "min", inside, values, inside=True),
+        scatter(x[:, 0], "add", rows, values),
+    )
 
 
-def sorts(keys):
-    return lax.sort((*keys, jnp.arange(keys.shape[1])), num_keys=2), jnp.argsort(keys[0].astype("float32"))
+def own_sorts(keys):
+    return sorted_order(list(keys)), sorted_order([keys[0].astype("float32")])
 
 
 @pytest.mark.slow
@@ -63,19 +74,56 @@ def sorts(keys):
     ("function", "arguments"),
     [
         (products, (normal(14, 33), normal(33, 12), normal(2, 9, 11))),
-        (reductions, (normal(45, 101),)),
-        (scatters, (normal(9, 4), INDEX, normal(30))),
-        (sorts, (TIED,)),
+        (sums, (normal(45, 101),)),
+        (own_scatters, (normal(9, 4), RNG.integers(0, 12, 30), normal(30))),
+        (own_sorts, (TIED,)),
     ],
 )
 def test_a_plain_form_gives_what_it_replaces(function, arguments):
-    replaced = sum(plain_form(step) is not None for step in operations(jax.make_jaxpr(function)(*arguments)))
-    assert replaced or (function is scatters and jax.__version_info__ >= (0, 12))
-    # XLA's library can drop a NaN from a minimum, so NumPy judges the reductions.
-    expected = function(*arguments) if function is reductions else once(function, *arguments)
-    pairs = zip(*map(jax.tree.leaves, (in_a_kernel(function, *arguments), expected)), strict=True)
-    for ours, theirs in pairs:
+    """Outside a kernel, the same functions are XLA's own operations."""
+    found, expected = in_a_kernel(function, *arguments), once(function, *arguments)
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12, strict=True)
+
+
+LEFT_TO_XLA = {
+    "scatter": lambda x: x.at[jnp.array([0, 2])].set(1.0),
+    "sort": lambda x: jnp.sort(x[0]),
+    "maximum": lambda x: x.max(),
+    "sum of integers": lambda x: x.astype("int32").sum(1),
+    "sum in float16": lambda x: lax.reduce_sum(x.astype("float16"), (1,)),
+    "product that widens": lambda x: jnp.dot(*[x.astype("float32")] * 2, preferred_element_type="float64"),
+    "product that rounds": lambda x: jnp.dot(*[x.astype("float32")] * 2, precision="BF16_BF16_F32"),
+    "sine of a given accuracy": lambda x: lax.sin(x, accuracy=lax.AccuracyMode.HIGHEST),
+}
+
+
+@pytest.mark.parametrize("function", LEFT_TO_XLA.values(), ids=LEFT_TO_XLA)
+def test_what_is_not_known_in_full_is_left_to_xla(function):
+    assert not any(
+        plain_form(step) or fast_trig(step) for step in operations(jax.make_jaxpr(function)(SQUARE))
+    )
+
+
+def test_a_parameter_of_a_later_jax_stops_a_rule():
+    for step in jax.make_jaxpr(lambda x: (jnp.sin(x), x.sum(1), x @ x))(SQUARE).eqns:
+        assert plain_form(step) or fast_trig(step)
+        changed = step.replace(params=step.params | {"rounding": "up"})
+        assert not (plain_form(changed) or fast_trig(changed))
+
+
+@tuned
+def test_a_search_is_not_joined_around_a_loop_of_the_users():
+    def steps(x):
+        return lax.scan(lambda y, _: (y / 2, y), x, length=4000)[1].sum()
+
+    def text(fun):
+        search = jax.jit(lambda: jaxsos.minimize(fun, [(0, 1)], key=0, method="de", max_evals=200).x)
+        return search.lower().as_text()
+
+    # The first population and the loop are joined, or not. The result's kernel does not hold the function.
+    joined = [text(fun).count("xla_cpu_small_call") for fun in (jnp.sum, jax.jit(steps))]
+    assert joined[0] - joined[1] == (2 if jax.__version_info__ < (0, 12) else 0)
 
 
 @pytest.mark.slow
@@ -108,6 +156,7 @@ def test_the_plain_cholesky_factor_is_numpys_and_tells_an_indefinite_matrix(dim)
     assert not factor(indefinite)[-1, -1] > 0
 
 
+@tuned
 @pytest.mark.slow
 def test_a_search_of_a_rotated_problem_is_one_kernel_under_jit():
     problem = jaxsos.functions.get("cec2013/f12", 10)
@@ -117,3 +166,24 @@ def test_a_search_of_a_rotated_problem_is_one_kernel_under_jit():
     assert " while(" not in entry
     result = search()
     np.testing.assert_allclose(result.fun, problem.fun(result.x), rtol=1e-12)
+
+
+@tuned
+@pytest.mark.parametrize("name", [pytest.param(name, marks=sampled(name)) for name in jaxsos.methods()])
+def test_no_method_splits_its_own_kernel(name, monkeypatch):
+    """One sort or scatter that is left to XLA would double the method's time, and no result would show it."""
+    fits, misfits = cpu_kernel._fits_one_kernel, set()
+
+    def noting(operation):
+        misfits.update([] if fits(operation) else [operation.primitive.name])
+        return True
+
+    monkeypatch.setattr(cpu_kernel, "_fits_one_kernel", noting)
+    ineq = None if name == "memetic_sos" else lambda x: x[0] - 0.5  # Its constrained steps call LAPACK.
+    job = make_job(jnp.sum, [(0, 1)] * 30, key=0, method=name, ineq=ineq)
+
+    def search(task, method, key):
+        return loop.advance(task, method, loop.start(task, method, key, 0), task.max_evals)
+
+    jax.eval_shape(in_form(Form.CPU, search), *job[:3])
+    assert not misfits
