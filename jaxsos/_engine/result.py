@@ -1,6 +1,7 @@
 """What a search returns."""
 
 import enum
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -102,6 +103,26 @@ class Result:
     population_values: Array | None = None
     population_violations: Array | None = None
     too_coarse: Array | None = None
+
+    def __getitem__(self, index: Any) -> "Result":
+        """One run, or with a slice, a list or a mask, several. It indexes the leading axes, as NumPy does.
+
+        Examples:
+            >>> result = jaxsos.minimize(jnp.sum, [(0, 1)] * 2, key=0, method="de", max_evals=100, runs=3)
+            >>> result[2].x.shape, result[1:].x.shape
+            ((2,), (2, 2))
+        """
+        runs = jnp.shape(self.fun)
+        if not runs:
+            raise TypeError("this is the result of one run, so it has no index; pass runs=N for several")
+        if not is_traced(index):
+            # JAX would clip an index that is out of range, and one too many would reach into `x`.
+            try:
+                index = np.unravel_index(np.arange(math.prod(runs)).reshape(runs)[index], runs)
+            except IndexError as error:
+                count = " × ".join(map(str, runs))
+                raise IndexError(f"{index!r} is no index into {count} runs ({error})") from None
+        return jax.tree.map(lambda array: array[index], self)
 
     def best(self) -> "Result":
         """The winning run: feasible before infeasible, NaN last. Of several axes, the last holds the runs."""
