@@ -77,7 +77,7 @@ class Result:
         too_coarse: In float32 with equalities, whether one leaps over `eq_tol` between `x` and the nearest
             float32 points. `message` then says so.
 
-    Example:
+    Examples:
         >>> result = jaxsos.minimize(jnp.sum, [(1, 2)] * 3, key=0, method="de", max_evals=200, runs=4)
         >>> result.x.shape, result.best().x.shape
         ((4, 3), (3,))

@@ -51,7 +51,7 @@ class tilted:
         step: In units of the objective over units of the loss. A rival optimum is seen if `step` times the
             loss that it saves exceeds what it costs in the objective. It may be traced, as from a schedule.
 
-    Example:
+    Examples:
         >>> def chosen(price):  # 1 if the price is below 0, else 0.
         ...     options = {"integrality": True, "method": "de", "max_evals": 100, "key": 0}
         ...     cost = lambda x: price * x[0]

@@ -32,7 +32,7 @@ class host:
         feasible_only: Never call `fun` where an inequality fails. Such a point still counts towards
             `max_evals`, and is judged by its violation alone.
 
-    Example:
+    Examples:
         >>> distance = jaxsos.host(lambda x: np.abs(x - 1).sum())
         >>> int(jaxsos.minimize(distance, [(-5, 5)] * 2, key=0, method="de", max_evals=200).nfev)
         200

@@ -138,7 +138,7 @@ reverse_only_square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * co
     [
         pytest.param(plain_square, jax.jacrev, marks=pytest.mark.exhaustive),
         (forward_only_square, jax.jacrev),
-        (reverse_only_square, jax.jacfwd),
+        pytest.param(reverse_only_square, jax.jacfwd, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_aux_has_the_total_derivative_in_either_mode(square, mode):

@@ -39,6 +39,7 @@ def test_every_row_is_an_evaluated_point_and_the_best_is_first(method):
     assert len(result.population) == result.snapshots.shape[1]
 
 
+@pytest.mark.slow
 def test_it_is_the_methods_own_population_in_the_users_terms_and_starts_the_next_search():
     box = jaxsos.Bounds({"n": 0, "rate": 1e-4}, {"n": 9, "rate": 1}, log={"n": False, "rate": True})
     fun, limit = lambda v: -((v["n"] - 6.2) ** 2) - jnp.log10(v["rate"] * 100) ** 2, lambda v: v["n"] - 4
@@ -71,6 +72,7 @@ def test_a_host_search_has_it_too_and_it_changes_nothing_else():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_accelerator_keeps_the_same_population_and_aux_though_its_runs_end_at_different_times():
     options = {"key": 0, "method": jaxsos.lshade(pop_size=20), "max_evals": 900, "target": 4.0}
     job = make_job(lambda x: (rugged(x), x), BOX, has_aux=True, keep_population=True, **options)

@@ -85,6 +85,7 @@ def switch(price, adjoint=tilted(2.0)):  # noqa: B008
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_jump_is_seen_only_within_the_step_and_a_nan_is_not_hidden():
     pulled = jax.jit(jax.vmap(lambda price, slope: jax.vjp(switch, price)[1](slope)[0]))
     prices, slopes = np.array([[-1, 1], [-3, 1], [1, -1], [1, 1], [-1, 0], [-1, np.nan]]).T
