@@ -74,7 +74,7 @@ def design_table(row: Row, number: int) -> Table:
             "h1": "An equality h holds within 0.0001 of 0.",
         }
         caption += "".join(f" {rule}" for name, rule in rules.items() if name in names)
-        caption += " They were evaluated again after the search, so their last digits may differ by rounding."
+        caption += " Each was evaluated again after the search, so its last digits may differ by rounding."
     elif any(map(_is_constrained, cells)):
         caption += " The study did not store each constraint's value."
     if len(names) > _MOST_ROWS:

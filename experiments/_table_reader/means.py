@@ -22,7 +22,7 @@ from jaxsos.experiments._table_reader.lines import Line
 from jaxsos.experiments._table_reader.numbers import has_fractions, readings
 from jaxsos.experiments._table_reader.run_layout import two_columns_named
 from jaxsos.experiments._table_reader.statistic_labels import split_label
-from jaxsos.experiments._table_reader.totals import doubtful_total, is_total
+from jaxsos.experiments._table_reader.totals import check_for_totals, is_total
 from jaxsos.experiments._text.validation import blame
 
 _NOT_A_METHOD = re.compile(
@@ -68,11 +68,8 @@ def read_means(grid: Grid, decimal: str | None = None, rows: str | None = None) 
                 "columns with --method-column and --problem-column"
             )
         values = read_numbers(grid, columns.names, columns.results, decimal)
-        if rows != "methods" and (row := doubtful_total(names, values)) is not None:
-            doubt = f"line {grid.body[row].number} ({names[row]!r}) may sum up the others"
-            if rows is None:
-                raise ValueError(f"{doubt}; add --leave-out {names[row]!r}, or --rows problems if it is one")
-            log.warning(f"{doubt}, but counts as a problem")
+        if rows != "methods":
+            check_for_totals(names, values, are_problems=rows == "problems")
     for column, heading in enumerate(grid.header.cells):
         if column != columns.names and column not in columns.results:
             log.warning(f"column {column + 1} ({heading!r}) is not a method's results, and is left out")
@@ -81,7 +78,7 @@ def read_means(grid: Grid, decimal: str | None = None, rows: str | None = None) 
 
 def _without_totals(grid: Grid, only_last: bool) -> Grid:
     """With `only_last`, the rows are methods, and one among them may well be called Best."""
-    names = _classify_columns(grid).names
+    names = _classify_columns(grid._replace(body=grid.body[:200])).names
     labels = [
         ("" if names is None else line.cells[names]) or next(filter(None, line.cells), "")
         for line in grid.body
@@ -131,6 +128,8 @@ def _refuse_problems_as_headings(grid: Grid, names: int | None, headings: Sequen
         doubt = f"the rows' names are headed {grid.header.cells[names]!r}"
     elif len(methods := list(filter(looks_like_method, rows))) > 1:
         doubt = f"the rows {methods[0]!r} and {methods[1]!r} look like methods"
+    elif all(re.fullmatch(r"(?i)d(im)?[ =]+\d+|\d+ ?d", heading) for heading in headings):
+        doubt = f"headings such as {headings[0]!r} look like dimensions"
     elif grid.path.stem.endswith("_best_fit"):
         doubt = "its name is that of mealpy's runs of one method"
     else:

@@ -1,6 +1,7 @@
 """Tell a row that sums up the others, such as "Mean rank" or "+/=/−", from a problem."""
 
 import functools
+import logging
 import re
 from collections.abc import Sequence
 
@@ -20,6 +21,8 @@ _FILLING = re.compile(
 # Counts of wins, ties and losses, and the sums of Wilcoxon's ranks.
 _TALLY = re.compile(r"[-+−–=≈~<>/|, ]+|[wtlbsed]( ?[/|] ?[wtlbsed]){2}|r[-+−]")
 
+log = logging.getLogger("jaxsos")
+
 
 @functools.lru_cache(maxsize=2**12)
 def is_total(label: str) -> bool:
@@ -34,7 +37,20 @@ def is_total(label: str) -> bool:
     return bool(summing) and all(map(_SUMMING.fullmatch, summing))
 
 
-def doubtful_total(names: Sequence[str], values: np.ndarray) -> int | None:
+def check_for_totals(names: Sequence[str], values: np.ndarray, are_problems: bool) -> None:
+    """Stop at a row of problems × methods that may be a total, or warn if the user says that none is."""
+    if (row := _doubtful_total(names, values)) is None:
+        return
+    name = names[row]
+    if not are_problems:
+        raise ValueError(
+            f"the row {name!r} may sum up the others; add --leave-out {name!r}, "
+            "or --rows problems if it is a problem"
+        )
+    log.warning(f"the row {name!r} may sum up the others, but counts as a problem")
+
+
+def _doubtful_total(names: Sequence[str], values: np.ndarray) -> int | None:
     """The first row that may be a summary although `is_total` does not know its name."""
     numbered = 0  # The rows so far with a digit in their name.
     for row, name in enumerate(names):

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from jaxsos.experiments._cli.flags import DECIMAL_MARKS, add_table_options, add_test_options
 from jaxsos.experiments._imported import layouts_read, results_of_tables
 from jaxsos.experiments._report.comparison_tables import comparison_tables, few_problems_caveat
@@ -18,6 +20,7 @@ from jaxsos.experiments._table_reader.grid import read_grid
 from jaxsos.experiments._table_reader.means import Means, read_means
 from jaxsos.experiments._table_reader.run_layout import NamedColumns, has_runs
 from jaxsos.experiments._table_reader.statistic_labels import split_label
+from jaxsos.experiments._table_reader.totals import check_for_totals
 from jaxsos.experiments._text.wording import counted, find_label
 
 _MOST_NAMES = 40
@@ -56,11 +59,15 @@ def run(arguments: argparse.Namespace) -> None:
     may_be_means = len(grids) == 1 and not any(named) and rows != "runs" and grids[0].measure is None
     if may_be_means and (rows == "problems" or not has_runs(grids[0])):
         _compare_means(grids[0], read_means(grids[0], decimal, rows), rows, arguments)
-    elif rows in ("problems", "methods"):
-        flag = "--transpose" if arguments.transpose else f"--rows {rows}"
-        raise ValueError(f"{flag} is for one table of problems × methods, and this is not one; leave it out")
+    elif rows == "methods":
+        flag = "--transpose" if arguments.transpose else "--rows methods"
+        raise ValueError(f"{flag} is for one table of methods × problems, and this is not one; leave it out")
     else:
         results = results_of_tables(grids, named, decimal, maximize=arguments.maximize)
+        full = [row for row in rows_of(results) if len(row) == len(results.methods)]
+        if all(len(cell.fun) == 1 for cell in results.cells):
+            values = np.array([[cell.fun[0] for cell in row] for row in full])
+            check_for_totals([row[0].problem for row in full], values, are_problems=rows == "problems")
         _compare_runs(results, all(grid.statistic is None for grid in grids), arguments)
 
 

@@ -188,6 +188,8 @@ TRANSPOSED = [
         (PLAIN + "Toplam,11,12", ["--leave-out", "Toplam"]),
         (PLAIN + "Siege,4,0", ["--leave-out", "Siege"]),
         (PLAIN + "Average over unimodal,3,7", ["--leave-out", "Average over unimodal"]),
+        (FORMS["a row for each pair"] + "Toplam,A,1,11,1\n,B,1,12,1", ["--leave-out", "Toplam"]),
+        (table("Function,D=10,D=30", "set{k},{a},{b}"), ["--rows", "problems"]),
         (BY_ROW + "Siege,,4,0", ["--leave-out", "Siege"]),
         (table("Function,A,B", "F1,{a},{b}"), ["--rows", "problems"]),
         (table("Data,G1,G2", "set{k},{a},{b}"), ["--rows", "problems"]),
