@@ -47,6 +47,7 @@ nav:
       - No box, or wide ranges: unbounded.md
       - Constraints: constraints.md
       - Noise: noise.md
+      - Many problems at once: sweep.md
       - Stopping and watching: stopping.md
       - Gradients through a search: gradients.md
       - Fitting with diffrax: diffrax.md

@@ -37,6 +37,7 @@ from jaxsos._core.constraint_handlers import adaptive_epsilon, epsilon_schedule,
 from jaxsos._core.method import Method
 from jaxsos._core.registry import methods
 from jaxsos._engine.result import Result, Status
+from jaxsos._parallel.sweep import sweep
 from jaxsos._parallel.tilted import tilted
 from jaxsos._problem.host import host
 from jaxsos._problem.problem import Bounds, Problem, noisy
@@ -90,6 +91,7 @@ __all__ = [
     "soma",
     "sos",
     "step",
+    "sweep",
     "tell",
     "tilted",
 ]

@@ -7,8 +7,8 @@ from typing import Any
 
 
 @contextlib.contextmanager
-def reporting(progress: Any, total: int) -> Iterator[Callable[[int], None]]:
-    """A thread-safe function that adds evaluations to `progress`: a flag, or a function of (done, total)."""
+def reporting(progress: Any, total: int, unit: str = " evals") -> Iterator[Callable[[int], None]]:
+    """A thread-safe function that adds work done to `progress`: a flag, or a function of (done, total)."""
     if not (callable(progress) or progress is None or isinstance(progress, bool)):
         raise TypeError(f"progress={progress!r} is not understood; pass True, or a function of (done, total)")
     lock = threading.Lock()
@@ -17,7 +17,7 @@ def reporting(progress: Any, total: int) -> Iterator[Callable[[int], None]]:
         if progress is True:
             from tqdm import tqdm
 
-            bar = stack.enter_context(tqdm(total=total, unit=" evals", unit_scale=True, leave=False))
+            bar = stack.enter_context(tqdm(total=total, unit=unit, unit_scale=True, leave=False))
 
         def add(evals: int) -> None:
             nonlocal done
