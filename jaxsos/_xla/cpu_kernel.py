@@ -8,7 +8,7 @@ that fails leaves the program as it was.
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax
@@ -44,13 +44,18 @@ _REDUCTIONS = frozenset({"reduce", "reduce_max", "reduce_min", "reduce_sum"})
 _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "key<fry>", "uint32", "uint64"})
 
 
-def compiler_options() -> dict[str, Any]:
-    """For a program of our own: the widest vectors that the CPU has."""
+def compiler_options(holds: Collection[str] = ()) -> dict[str, Any]:
+    """For a program of our own: the widest vectors that the CPU has.
+
+    `holds` is that of the signature of the user's functions in it.
+    """
     if not tunes_cpu():
         return {}
     options = {"xla_cpu_prefer_vector_width": 512}
-    # JAX 0.10 still has an older code generator, which compiles three times as fast.
-    return options | ({"xla_cpu_use_fusion_emitters": False} if VERSION == (0, 10) else {})
+    # JAX 0.10 still has an older code generator. It compiles three times as fast, but its scatters are slow.
+    if VERSION == (0, 10) and "scatter" not in holds:
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[..., T]:

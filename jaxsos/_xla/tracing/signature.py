@@ -47,9 +47,12 @@ class Signature:
     text: str  # A digest, the same in every process.
     objects: tuple[Any, ...]  # What the digest cannot cover, in order.
     cells: tuple[tuple[types.CellType, Any], ...]  # Callbacks' variables, each with the value that it had.
-    # What the computation holds that asks for care: "derivative" and "batching" for custom rules, which are
-    # left out; "python" for code that runs outside the trace; "product" for what has a precision; "check"
-    # for checks that `checkify` must be able to reach; and "tracer" for a value of an outer transformation.
+    # What the computation holds that asks for care:
+    # - "derivative", "batching": a custom rule, which `text` leaves out;
+    # - "python": code that runs outside the trace;
+    # - "tracer": a value of an outer transformation;
+    # - "check": a check that `checkify` must be able to reach;
+    # - "product", "scatter": operations whose precision, or speed, depends on how they are compiled.
     holds: frozenset[str]
     # What else must agree before compiled code is shared. Studies store `text`, so it cannot go there.
     variant: tuple[Any, ...] = ()
@@ -143,8 +146,8 @@ class Signer:
             self._hold(eqn.ctx)
         if "precision" in eqn.params:
             self._holds.add("product")
-        if name == "check":
-            self._holds.add("check")
+        if name == "check" or name.startswith("scatter"):
+            self._holds.add("check" if name == "check" else "scatter")
         transformation, rules = _LAZY_RULES.get(name, (None, ()))
         if transformation:
             self._holds.add(transformation)
