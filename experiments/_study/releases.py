@@ -12,7 +12,7 @@ from jaxsos._core.method import Method
 from jaxsos.experiments._loading.methods import is_built_in
 
 # The release since which a method's seeded search has been what it is now.
-_SEARCH_CHANGED_IN = {"adaptive_sos": (0, 2), "cmaes": (0, 2), "lshade": (0, 2)}
+_SEARCH_CHANGED_IN = {"adaptive_sos": (0, 3), "cmaes": (0, 2), "lshade": (0, 2), "lsrtde": (0, 3)}
 
 
 def _release(version: str) -> tuple[int, ...]:

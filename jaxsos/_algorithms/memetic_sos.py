@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsos._algorithms._shared import jumps, lbfgs
+from jaxsos._algorithms._shared.lbfgs import without_derivatives
 from jaxsos._core import sqp
 from jaxsos._core.method import Context, Method, Phase, Proposal
 from jaxsos._core.ordering import Population, Scores, is_number, tame
@@ -19,27 +20,29 @@ from jaxsos._core.rows import choose
 _RESTART = jumps.KINDS
 # Fewer organisms get further on a small budget, and more are less easily trapped.
 _USUAL_SIZE = 6
-# The temperature of the boldest organism, as a share of the spread.
+# The temperature of the boldest organism, as a fraction of the spread.
 _HEAT = 0.3
-# Minima whose values differ by less than this share of the spread count as the same.
+# Minima whose values differ by less than this fraction of the spread count as the same.
 _SAME = 0.02
-# A descent is given up when, for this many steps in a row, it expects to make up less than this share of
+# A descent is given up when, for this many steps in a row, it expects to make up less than this fraction of
 # its gap to the best point.
-_SLOW_STEPS, _SLOW_SHARE = 3, 0.01
+_SLOW_STEPS, _SLOW_FRACTION = 3, 0.01
 # Passes over a constrained step's quadratic model for each evaluation.
 _PASSES = 3
 
 
 class Organisms(NamedTuple):
+    """Every field but the last two has a leading axis of `pop_size`."""
+
     population: Population  # Each organism's home: the local minimum that it jumps from.
     record: Scores  # Of its best home since it last restarted.
     idle: Array  # Its descents since that record.
-    descent: lbfgs.Descent | sqp.Descent
+    descent: lbfgs.LBFGSState | sqp.Descent
     kind: Array  # Of the jump that began the descent.
     found: Population | None  # The best point of a constrained descent, which need not be its last.
     age: Array  # The evaluations of the descent.
     slow_steps: Array
-    spread: Array  # A running median of the difference in value between neighbouring minima.
+    spread: Array  # () A running median of the difference in value between neighbouring minima.
     tally: jumps.Tally
 
 
@@ -86,7 +89,7 @@ class memetic_sos(Method):
 
     def start(self, population: Population, rng: Stream, context: Context) -> Organisms:
         x, details = population.x, context.details
-        descent: lbfgs.Descent | sqp.Descent
+        descent: lbfgs.LBFGSState | sqp.Descent
         if population.scores.violation is None:
             descent = jax.vmap(lbfgs.blank)(x)
         else:
@@ -108,13 +111,13 @@ class memetic_sos(Method):
 
     def _propose(self, state: Organisms, rng: Stream, context: Context) -> Proposal:
         """The next point of each descent, or the first of a new one."""
-        state, context, dim = lax.stop_gradient(state), _fixed(context), len(context.lower)
+        state, context, dim = lax.stop_gradient(state), without_derivatives(context), len(context.lower)
         draws = rng.uniform((self.size, 2 + jumps.draws_needed(dim)))
         gives_up = (state.idle >= 2 * dim + 50) & (jnp.arange(self.size) > 0)
         first, homes = context.generation == 0, state.population.x
         kind = jnp.where(first | gives_up, _RESTART, jumps.pick_kind(state.tally, draws[:, 0]))
         start = jnp.where(first, homes, jumps.jumped(homes, kind, draws[:, 2:], context))
-        if isinstance(state.descent, lbfgs.Descent):
+        if isinstance(state.descent, lbfgs.LBFGSState):
             descent, onward = None, jax.vmap(lbfgs.propose)(state.descent)
         else:
             descent, onward = jax.vmap(lambda one: sqp.propose(one, context.lower, context.upper, _PASSES))(
@@ -124,7 +127,11 @@ class memetic_sos(Method):
         return Proposal(x, _Memo(descent, kind, draws[:, 1]))
 
     def _absorb(self, state: Organisms, trial: Population, memo: _Memo, context: Context) -> Organisms:
-        state, trial, context = lax.stop_gradient(state), lax.stop_gradient(trial), _fixed(context)
+        state, trial, context = (
+            lax.stop_gradient(state),
+            lax.stop_gradient(trial),
+            without_derivatives(context),
+        )
         fresh, scale = state.descent.done, context.half_width
         scale = scale if context.integer is None else jnp.where(context.integer, 0, scale)
         state = state._replace(kind=memo.kind, age=jnp.where(fresh, 1, state.age + 1))
@@ -138,19 +145,13 @@ class memetic_sos(Method):
         return _settle(state, found, memo.luck, context)
 
 
-def _fixed(context: Context) -> Context:
-    """The search is no function of the problem's data that could be differentiated."""
-    names = ("lower", "upper", "region", "best", "eq_tol")
-    return context._replace(**{name: lax.stop_gradient(getattr(context, name)) for name in names})
-
-
 def _descend(state: Organisms, trial: Population, scale: Array, context: Context) -> Organisms:
     """A step of L-BFGS. Only a descent that holds the best point goes on to full precision."""
     descent = jax.vmap(lambda *one: lbfgs.absorb(*one, scale, context.lower, context.upper))(  # type: ignore[call-arg]
         state.descent, trial.x, trial.scores.fitness, context.details.gradient
     )
     gap = tame(descent.value) - tame(context.best.scores.fitness)
-    slow = jax.vmap(lbfgs.expected_fall)(descent) < _SLOW_SHARE * jnp.maximum(gap, 0.1 * state.spread)
+    slow = jax.vmap(lbfgs.expected_fall)(descent) < _SLOW_FRACTION * jnp.maximum(gap, 0.1 * state.spread)
     slow_steps = jnp.where(slow & (gap > 0), state.slow_steps + 1, 0)
     descent = descent._replace(done=descent.done | (slow_steps >= _SLOW_STEPS))
     return state._replace(descent=descent, slow_steps=slow_steps)

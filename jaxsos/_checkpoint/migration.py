@@ -1,13 +1,14 @@
 """What it takes to run on from a checkpoint of format 1 or 2, which releases 0.1.0 and 0.2.0 wrote."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsos._checkpoint.file import File
+from jaxsos._checkpoint.file import File, named
 from jaxsos._core.method import Details, Method, population_of
 from jaxsos._core.ordering import is_number
 from jaxsos._engine import driver
@@ -37,12 +38,45 @@ LATER_SETTINGS = {
 }
 
 
+# The members of format 2 that have since been renamed, by the beginnings of their names.
+_RENAMED = {
+    "adaptive_sos": {
+        "state/descent/watch/": "state/commensalism/descent/noise/",
+        "state/descent/": "state/commensalism/descent/",
+        "state/lagrangian/": "state/commensalism/lagrangian/",
+        "state/community/": "state/evolution/",
+    },
+    "memetic_sos": {
+        "state/descent/share": "state/descent/fraction",
+        "state/descent/memory/compliance": "state/descent/memory/initial_inverse",
+    },
+}
+
+
+def name_now(file: File, name: str) -> str:
+    """What a member of `file` is called in the present format."""
+    if file.version == 2:
+        for old, new in _RENAMED.get(file.header["settings"]["method"], {}).items():
+            name = name.replace(old, new)
+    return name
+
+
 def default_sizes(method: Method, dim: int, budget: int) -> set[int]:
     """The sizes that a search had in formats 1 and 2, if `pop_size` was left to the method."""
     sizes = {method.replace(pop_size=None).for_problem(dim, budget).size}
-    if method.name == "adaptive_sos":  # In release 0.1.0.
-        sizes.add(max(min(8 if dim <= 6 else 16 if dim <= 20 else 32, budget), 4))
+    if method.name == "adaptive_sos":
+        in_0_1, in_0_2 = 8 if dim <= 6 else 16 if dim <= 20 else 32, 2 * round(2 + 1.5 * math.log(dim))
+        # Starts in `x0` raised the size to their number, which may still be under today's.
+        sizes |= {max(min(size, budget), 4) for size in (in_0_1, in_0_2)} | set(range(in_0_2, max(sizes)))
     return sizes
+
+
+def with_saved_size(method: Method, size: int, dim: int, budget: int) -> Method:
+    """`method`, whose `pop_size` is left open, with the one that a saved search or its `x0` chose."""
+    usual = method.replace(pop_size=None).for_problem(dim, budget)
+    if size > usual.size and size not in default_sizes(method, dim, budget):
+        return usual.for_starts(size)
+    return method.replace(pop_size=size).for_problem(dim, budget)
 
 
 def lacks_state(file: File) -> bool:
@@ -63,8 +97,48 @@ def run_in(file: File, shapes: Run, prefix: str = "", checked: bool = True) -> R
         budget = stop[1] if stop else np.max(file.header["settings"]["reevaluate"])
         later["finalists/budget"] = np.full(shapes.nfev.shape, budget, "int32")
         later["finalists/search_is_over"] = np.full(shapes.nfev.shape, bool(stop))
-    arrays = file.arrays | {prefix + name: member for name, member in later.items()}
+    arrays = {name_now(file, name): member for name, member in file.arrays.items()}
+    if (
+        file.header["settings"]["method"] == "adaptive_sos"
+        and not lacks_state(file)
+        and shapes.state is not None
+    ):
+        own = {
+            name.removeprefix(prefix): member for name, member in arrays.items() if name.startswith(prefix)
+        }
+        later |= _for_the_default(file, own, shapes)
+    arrays |= {prefix + name: member for name, member in later.items()}
     return file._replace(arrays=arrays).filled(shapes, prefix, checked)
+
+
+def _for_the_default(file: File, saved: dict[str, np.ndarray], shapes: Run) -> dict[str, np.ndarray]:
+    """The members that the default method needs beside, or in place of, those that are `saved`."""
+    wanted, later = named(shapes), {}
+    # `like` may have an `x0` that the saved search had not, in any format.
+    if "state/commensalism/starts" in wanted.keys() - saved.keys() and "state/population/x" in saved:
+        later["state/commensalism/starts"] = saved["state/population/x"]
+    if file.version > 2:
+        return later
+
+    # Release 0.2.0 had no quasi-Newton search. One that is all zeros is not running, and is due at once.
+    for name, shape in wanted.items():
+        if name.startswith(("state/commensalism/finish/", "state/sqp/")):
+            is_unknown = name.endswith(("last_minimum", "minima/values"))
+            later[name] = np.full(shape.shape, np.inf if is_unknown else 0, shape.dtype)
+    if shapes.state.sqp is not None and "season" in saved and "cp" in file.header["settings"]["phases"]:
+        # With constraints, the first two seasons have changed places.
+        season = saved["season"]
+        later["season"] = np.where((season == 0) | (season == 1), 1 - season, season)
+
+    # Many starts in `x0` used to widen every batch, and the log of differential evolution with them. That
+    # search founds a new population.
+    log, room = saved.get("state/evolution/log/x"), wanted["state/evolution/log/x"].shape[-2]
+    if log is not None and log.ndim > 1 and log.shape[-2] > room:
+        for name, shape in wanted.items():
+            if name.startswith(tuple(f"state/evolution/{part}" for part in ("log", "head", "lap"))):
+                later[name] = np.zeros(shape.shape, shape.dtype)
+        later["state/evolution/first_size"] = np.minimum(saved["state/evolution/first_size"], room // 3)
+    return later
 
 
 def in_float32(task: Task, method: Method) -> tuple[Task, Method]:

@@ -35,10 +35,10 @@ class Program(NamedTuple):
 
 
 class Solution(NamedTuple):
-    step: Array
-    side: Array  # For each limit: 1 if held at `high`, −1 if held at `low`, else 0.
-    multipliers: Array  # With the sign of `side`.
-    solved: Array
+    step: Array  # (D,)
+    side: Array  # (m + D,) For each limit: 1 if held at `high`, −1 if held at `low`, else 0.
+    multipliers: Array  # (m + D,) With the sign of `side`.
+    solved: Array  # ()
 
 
 def cold_start(normals: Array) -> Solution:
@@ -83,9 +83,9 @@ def _improve(program: Program, now: Solution) -> Solution:
     """Release the limit whose multiplier first changes sign, or else take on the violated limits."""
     step, target = _on_working_set(program, now.side)
     wrong = (target * now.side < 0) & (program.low < program.high)
-    share = jnp.where(wrong, now.multipliers / jnp.where(wrong, now.multipliers - target, 1), 1)
-    least = share.min()
-    released = wrong & (share <= least)
+    fraction = jnp.where(wrong, now.multipliers / jnp.where(wrong, now.multipliers - target, 1), 1)
+    least = fraction.min()
+    released = wrong & (fraction <= least)
     multipliers = jnp.where(released, 0, (1 - least) * now.multipliers + least * target)
 
     reached = jnp.concatenate([product(program.normals, step), step])

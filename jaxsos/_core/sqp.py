@@ -25,35 +25,35 @@ _MOST_SETBACKS = 8
 
 
 class Point(NamedTuple):
-    x: Array
-    value: Array
-    gradient: Array
-    constraints: Array  # The inequalities, and then the equalities.
-    jacobian: Array
+    x: Array  # (D,)
+    value: Array  # ()
+    gradient: Array  # (D,)
+    constraints: Array  # (m,) The inequalities, and then the equalities.
+    jacobian: Array  # (m, D)
 
 
 class Band(NamedTuple):
     """The feasible values of each constraint."""
 
-    low: Array
-    high: Array
+    low: Array  # (m,)
+    high: Array  # (m,)
 
 
 class Descent(NamedTuple):
     point: Point  # Its derivatives are finite, and in units of `scale`.
-    scale: Array
+    scale: Array  # (D,)
     band: Band
-    held: Array  # The variables that have no finite derivatives here.
-    curvature: Array
-    learned: Array  # Whether the curvature is more than a first guess.
+    held: Array  # (D,) The variables that have no finite derivatives here.
+    curvature: Array  # (D, D), or (D,) for a diagonal. The model of the Lagrangian's Hessian.
+    learned: Array  # () Whether the curvature is more than a first guess.
     solution: quadratic_program.Solution
-    weights: Array  # Of each constraint's violation.
-    margin: Array  # How far inside each constraint to aim, beyond its rounding error.
-    share: Array  # Of the solution's step, to be tried next.
-    radius: Array
-    failures: Array  # Trials since the last step.
-    setbacks: Array  # Times that it came to rest and had to go on.
-    done: Array
+    weights: Array  # (m,) Of each constraint's violation, in the merit function.
+    margin: Array  # (m,) How far inside each constraint to aim, beyond its rounding error.
+    fraction: Array  # () Of the solution's step, to be tried next.
+    radius: Array  # () The longest step allowed.
+    failures: Array  # () Trials since the last step.
+    setbacks: Array  # () Times that it came to rest and had to go on.
+    done: Array  # ()
 
 
 def stacked(details: Details) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ def begin(point: Point, scale: Array, band: Band) -> Descent:
         solution=quadratic_program.cold_start(point.jacobian),
         weights=zeros,
         margin=zeros,
-        share=jnp.ones_like(point.value),
+        fraction=jnp.ones_like(point.value),
         radius=jnp.full_like(point.value, _FIRST_STEP),
         failures=zero,
         setbacks=zero,
@@ -125,18 +125,20 @@ def propose(descent: Descent, lower: Array, upper: Array, passes: int | None = N
         solution = solution._replace(solved=jnp.bool_(True))
     sound = jnp.isfinite(solution.step).all() & jnp.isfinite(solution.multipliers).all()
     solution = choose(sound, solution, quadratic_program.cold_start(jacobian))
-    share = jnp.minimum(descent.share, descent.radius / jnp.abs(solution.step).max())
-    trial = jnp.clip(x + share * solution.step * descent.scale, lower, upper)
+    fraction = jnp.minimum(descent.fraction, descent.radius / jnp.abs(solution.step).max())
+    trial = jnp.clip(x + fraction * solution.step * descent.scale, lower, upper)
     # Rounding would leave a variable just short of its bound.
-    side = jnp.where(held | (share < 1), 0, solution.side[len(constraints) :])
+    side = jnp.where(held | (fraction < 1), 0, solution.side[len(constraints) :])
     trial = jnp.where((side < 0) & (-below <= _TOWARDS_BOUND * near), lower, trial)
     trial = jnp.where((side > 0) & (above <= _TOWARDS_BOUND * near), upper, trial)
-    return descent._replace(solution=solution, share=jnp.where(solution.solved, share, descent.share)), trial
+    return descent._replace(
+        solution=solution, fraction=jnp.where(solution.solved, fraction, descent.fraction)
+    ), trial
 
 
 def absorb(descent: Descent, trial: Point) -> Descent:
     """Step to the point that `propose` gave, or prepare a shorter step."""
-    here, solution, share = descent.point, descent.solution, descent.share
+    here, solution, fraction = descent.point, descent.solution, descent.fraction
     usable, eps = _is_usable(trial), float(jnp.finfo(here.x.dtype).eps)
     trial, held = _in_units(trial, descent.scale)
     step, multipliers = solution.step, solution.multipliers[: len(here.constraints)]
@@ -155,13 +157,13 @@ def absorb(descent: Descent, trial: Point) -> Descent:
     noise = 2 * eps * jnp.abs(here.value) + product(weights, jnp.where(multipliers != 0, rounding, 0))
     noise += jnp.where(consistent, 0, 1e-3 * product(weights, modelled))
     moved = (trial.x != here.x).any()
-    converged = solution.solved & ((promised <= noise) | (~moved & (share == 1)))
+    converged = solution.solved & ((promised <= noise) | (~moved & (fraction == 1)))
     accepted = solution.solved & usable & moved & (gained >= jnp.where(converged, -noise, 0))
-    stalled = (descent.failures >= _MOST_FAILURES) | (solution.solved & (share * promised <= noise))
+    stalled = (descent.failures >= _MOST_FAILURES) | (solution.solved & (fraction * promised <= noise))
     stalled &= ~accepted & ~converged
 
     change = trial.gradient - here.gradient + product(multipliers, trial.jacobian - here.jacobian)
-    curvature = _updated(descent.curvature, share * step, jnp.where(held, 0, change), descent.learned)
+    curvature = _updated(descent.curvature, fraction * step, jnp.where(held, 0, change), descent.learned)
     learns = accepted & consistent & ~converged & jnp.isfinite(curvature).all()
     stepped = descent._replace(
         point=trial,
@@ -170,13 +172,13 @@ def absorb(descent: Descent, trial: Point) -> Descent:
         learned=descent.learned | learns,
         solution=solution._replace(multipliers=jnp.zeros_like(solution.multipliers)),
         weights=jnp.where(consistent, weights, descent.weights),
-        share=jnp.ones_like(share),
-        radius=jnp.maximum(3 * share * jnp.abs(step).max(), _FIRST_STEP),
+        fraction=jnp.ones_like(fraction),
+        radius=jnp.maximum(3 * fraction * jnp.abs(step).max(), _FIRST_STEP),
         failures=jnp.zeros_like(descent.failures),
     )
-    shorter = share * shortening(share * promised, jnp.where(usable, gained, -jnp.inf))
+    shorter = fraction * shortening(fraction * promised, jnp.where(usable, gained, -jnp.inf))
     retried = descent._replace(
-        share=jnp.where(solution.solved, shorter, share), failures=descent.failures + 1
+        fraction=jnp.where(solution.solved, shorter, fraction), failures=descent.failures + 1
     )
     return _after_rest(choose(accepted, stepped, retried), converged, stalled, consistent)
 
@@ -198,7 +200,7 @@ def _after_rest(descent: Descent, converged: Array, stalled: Array, hopeful: Arr
         curvature=jnp.where(stalled, _first_curvature(descent.point), descent.curvature),
         learned=descent.learned & ~stalled,
         margin=jnp.where(restore & (outside > 0) & ~(stalled & descent.learned), wider, descent.margin),
-        share=jnp.where(resting, 1, descent.share),
+        fraction=jnp.where(resting, 1, descent.fraction),
         failures=jnp.where(resting, 0, descent.failures),
         setbacks=setbacks,
         done=(resting & ~restore & ~(stalled & descent.learned)) | (setbacks >= _MOST_SETBACKS),

@@ -58,19 +58,22 @@ def test_precision_where_an_inequality_and_an_equality_meet():
 
 @pytest.mark.slow
 def test_no_season_knows_where_the_origin_is():
-    """Told the same values, a search in a moved box asks for the same points, moved."""
-    shift, rng, seen = np.array([70.0, -300.0]), np.random.default_rng(1), set()
+    """Told the same values, a search in a moved box asks for the same points, moved.
+
+    The values are random terraces. On a slope, the lengths of finite differences follow the rounding of x.
+    """
+    shift, heights, seen = np.array([70.0, -300.0]), np.random.default_rng(1).random((32, 32)), set()
     here, there = (
-        jaxsos.AskTell(jaxsos.Bounds(s - 5, s + 5), key=0, max_evals=4000) for s in (0 * shift, shift)
+        jaxsos.AskTell(jaxsos.Bounds(s - 5, s + 5), key=0, max_evals=5000) for s in (0 * shift, shift)
     )
     while not here.done:
         x = here.ask()
         np.testing.assert_allclose(there.ask() - shift, x, atol=1e-8)
-        values = rng.random(len(x))
+        values = heights[tuple(((x + 5.01) * np.pi).astype(int).T)]
         here.tell(values)
         there.tell(values)
         seen.add(here._search.runs[0].progress.phase)
-    assert seen == {0, 1, 2}
+    assert seen >= {0, 1, 2}
 
 
 def test_sizes_suit_tiny_budgets_and_many_variables():

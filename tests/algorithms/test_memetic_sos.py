@@ -18,10 +18,10 @@ def test_the_compact_memory_is_the_bfgs_recursion_over_the_last_pairs():
 
     def ours(steps, changes):
         def add(memory, pair):
-            return lbfgs._remember(memory, *pair, jnp.bool_(True), jnp.bool_(False), jnp.array(3.0))
+            return lbfgs.remember(memory, *pair, jnp.bool_(True), jnp.bool_(False), jnp.array(3.0))
 
         memory, _ = jax.lax.scan(add, lbfgs.blank(jnp.zeros(9)).memory, (steps, changes))
-        return lbfgs._inverse_hessian_times(memory, slope)
+        return lbfgs.inverse_hessian_times(memory, slope)
 
     inverse = np.eye(9) * (steps[-1] @ changes[-1]) / (changes[-1] @ changes[-1])
     for s, y in zip(steps[-lbfgs.MEMORY :], changes[-lbfgs.MEMORY :], strict=True):

@@ -10,9 +10,9 @@ from jaxsos._core.method import Context
 from jaxsos._core.rows import take
 
 KINDS = 10
-# The share of jumps whose kind is drawn evenly, whatever the tally says.
-_EVEN_SHARE = 0.3
-# The tally forgets this share of itself with each jump that it counts.
+# The fraction of jumps whose kind is drawn evenly, whatever the tally says.
+_EVEN_FRACTION = 0.3
+# The tally forgets this fraction of itself with each jump that it counts.
 _FADING = 0.005
 # Each kind is credited with this many successes at the average price, so that one lucky jump does not rule.
 _PRIOR_SUCCESSES = 0.3
@@ -21,8 +21,8 @@ _PRIOR_SUCCESSES = 0.3
 class Tally(NamedTuple):
     """Fading sums: one for each kind of jump, and then that of all kinds, which spares a GPU a launch."""
 
-    successes: Array
-    evaluations: Array
+    successes: Array  # (KINDS + 1,)
+    evaluations: Array  # (KINDS + 1,)
 
 
 def counted(tally: Tally, kind: Array, ended: Array, success: Array, evaluations: Array) -> Tally:
@@ -42,8 +42,10 @@ def pick_kind(tally: Tally, draw: Array) -> Array:
         (tally.successes[k] + _PRIOR_SUCCESSES) / (tally.evaluations[k] + _PRIOR_SUCCESSES * price)
         for k in range(KINDS)
     )
-    even = (_EVEN_SHARE * (k + 1) / KINDS for k in range(KINDS - 1))
-    limits = ((1 - _EVEN_SHARE) * part + share * total for part, share in zip(running, even, strict=True))
+    even = (_EVEN_FRACTION * (k + 1) / KINDS for k in range(KINDS - 1))
+    limits = (
+        (1 - _EVEN_FRACTION) * part + fraction * total for part, fraction in zip(running, even, strict=True)
+    )
     return sum(((draw * total > limit).astype("int32") for limit in limits), jnp.int32(0))
 
 
@@ -62,7 +64,7 @@ def jumped(homes: Array, kind: Array, draws: Array, context: Context) -> Array:
         return jnp.minimum((draw * count).astype("int32"), count - 1)
 
     def shaken(least: float, most: float) -> Array:
-        """Uniform noise, with a width about log-uniform between two shares of the region's half-width."""
+        """Uniform noise, with a width about log-uniform between two fractions of the region's half-width."""
         width = context.half_width * (least ** (1 / 8) * (1 - amount) + most ** (1 / 8) * amount) ** 8
         if context.integer is not None:  # Rounding would undo a narrower one.
             width = jnp.where(context.integer, jnp.maximum(width, 0.75), width)
@@ -75,7 +77,7 @@ def jumped(homes: Array, kind: Array, draws: Array, context: Context) -> Array:
     offset = (columns - index(place, dim)) % dim
     # Variables that belong together tend to stand side by side.
     stretch = offset <= index(extent, min(4, (dim + 1) // 2))
-    many, few = ((offset == 0) | (marks < extent * share) for share in (0.5, 4 / dim))
+    many, few = ((offset == 0) | (marks < extent * fraction) for fraction in (0.5, 4 / dim))
     x = fresh = low * (1 - r) + high * r
     # Points are halved before they are subtracted, so that a huge box cannot overflow.
     kinds = [

@@ -3,34 +3,55 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsos._algorithms.adaptive_sos import constrained_finish, finishing
 from jaxsos._core.method import Calendar, Context
 
 # Each search's letter in the option `phases`.
 DIFFERENTIAL, CMA_ES, COORDINATES = "mcp"
 
-# Evaluations a variable. Up to the first, CMA-ES has the whole budget; from the second, only its share.
+# Evaluations a variable. Up to the first, CMA-ES has the whole budget; from the second, only its opening.
 _SMALL_BUDGET, _AMPLE_BUDGET = 300, 1000
 # CMA-ES descends an ill-conditioned valley in about this many times D·(D + 10) evaluations. It needs more
 # along constraints, where it is also the best of the three.
 _DESCENT, _CONSTRAINED_DESCENT = 20, 100
-# The least and greatest share of the first season. With `x0` and no constraint, it has the greatest.
+# The least and greatest fraction of the budget for CMA-ES's opening. With `x0` and no constraint, it has the
+# greatest.
 _OPENING, _CONSTRAINED_OPENING = (0.06, 0.4), (0.4, 0.9)
-# The evaluations a variable that these searches want, within these shares of what the first season leaves.
-_COORDINATE_EVALS, _COORDINATE_SHARES = 600, (0.08, 0.22)
-_CLOSING_EVALS, _CLOSING_SHARES = 150, (0.03, 0.2)
+# In few variables the opening also hops between basins, for this many evaluations, up to this fraction.
+_HOPPING_EVALS, _MOST_HOPPING = 3000, 1.0
+# The evaluations a variable that these searches want, within these fractions of what the opening leaves.
+_COORDINATE_EVALS, _COORDINATE_FRACTIONS = 600, (0.08, 0.22)
+_CLOSING_EVALS, _CLOSING_FRACTIONS = 150, (0.03, 0.2)
+# The greatest fractions of the budget for the two seasons of SQP.
+_FIRST_SQP, _LAST_SQP = 0.5, 0.15
 
 
 def _seasons(context: Context) -> list[tuple[str, Array]]:
-    """The seasons in order, each with its share of the budget."""
-    dim = len(context.lower)
-    per_variable = context.max_evals.astype(context.lower.dtype) / dim
+    """The seasons in order, each with its fraction of the budget."""
+    dim, budget = len(context.lower), context.max_evals.astype(context.lower.dtype)
+    per_variable = budget / dim
     if context.best.scores.violation is not None:
         opening = jnp.clip(_CONSTRAINED_DESCENT * (dim + 10) / per_variable, *_CONSTRAINED_OPENING)
     else:
         opening = jnp.clip(_DESCENT * (dim + 10) / per_variable, _OPENING[context.has_x0], _OPENING[1])
+        if dim <= finishing.FEW_VARIABLES:
+            opening = jnp.maximum(opening, jnp.minimum(_HOPPING_EVALS / budget, _MOST_HOPPING))
     rest = (1 - opening) * jnp.clip((per_variable - _SMALL_BUDGET) / (_AMPLE_BUDGET - _SMALL_BUDGET), 0, 1)
-    coordinates = jnp.clip(_COORDINATE_EVALS / per_variable, *_COORDINATE_SHARES)
-    closing = jnp.clip(_CLOSING_EVALS / per_variable, *_CLOSING_SHARES)
+    closing = jnp.clip(_CLOSING_EVALS / per_variable, *_CLOSING_FRACTIONS)
+    if constrained_finish.applies(context):
+        # SQP has the seasons of the coordinate search. It converges in about 2D + 20 iterations, or not at
+        # all.
+        wanted = (2 * dim + 20) * (dim + 3) / budget
+        first, last = jnp.minimum(wanted, _FIRST_SQP), jnp.minimum(2 * wanted, _LAST_SQP)
+        others = 1 - first - last
+        return [
+            (COORDINATES, first),
+            (CMA_ES, others * (1 - rest)),
+            (DIFFERENTIAL, others * rest * (1 - closing)),
+            (COORDINATES, last),
+            (CMA_ES, others * rest * closing),
+        ]
+    coordinates = jnp.clip(_COORDINATE_EVALS / per_variable, *_COORDINATE_FRACTIONS)
     return [
         (CMA_ES, 1 - rest),
         (COORDINATES, rest * coordinates * 0.4),
@@ -45,13 +66,13 @@ def calendar(phases: str, context: Context) -> Calendar:
     if context.noisy and CMA_ES in phases:
         # The other two compare values from different batches, and would keep whatever was lucky.
         return Calendar((phases.index(CMA_ES),), context.max_evals[None])
-    letters, shares = zip(*(season for season in _seasons(context) if season[0] in phases), strict=True)
-    # Without CMA-ES every share can be 0. The tiny addition then splits the budget evenly.
-    totals = [sum(shares[: count + 1]) + (count + 1) * 1e-9 for count in range(len(shares))]
+    letters, fractions = zip(*(season for season in _seasons(context) if season[0] in phases), strict=True)
+    # Without CMA-ES every fraction can be 0. The tiny addition then splits the budget evenly.
+    totals = [sum(fractions[: count + 1]) + (count + 1) * 1e-9 for count in range(len(fractions))]
     ends = jnp.ceil(jnp.stack(totals) / totals[-1] * context.max_evals.astype(context.lower.dtype))
     return Calendar(tuple(map(phases.index, letters)), ends.astype("int32"))
 
 
-def season_end(seasons: Calendar, context: Context) -> Array:
-    """The evaluations by which the season that is now beginning ends."""
-    return jnp.min(jnp.where(seasons.ends > context.nfev, seasons.ends, context.max_evals))
+def end_of_season(phase: int, seasons: Calendar) -> Array:
+    """The count of evaluations at which the first season of `phase` ends, if it has one."""
+    return seasons.ends[seasons.phases.index(phase) if phase in seasons.phases else -1]

@@ -28,33 +28,37 @@ _RANK_ONE_FACTOR, _RANK_MU_FACTOR, _NEGATIVE_FACTOR, _SIGMA_FACTOR = 0.9, 2.2, 0
 _LONGEST_PATH = 1.55
 
 
-class Gaussian(NamedTuple):
+class SearchDistribution(NamedTuple):
     """Samples are mean + sigma·unit·(z·factor), for standard normal z, folded into the box."""
 
-    mean: Array
-    unit: Array  # The half-width of the region when the descent began.
-    sigma: Array
-    factor: Array  # A matrix, or only its diagonal.
-    path: Array  # A running mean of the selected z.
+    mean: Array  # (D,)
+    unit: Array  # (D,) The half-width of the region when the descent began.
+    sigma: Array  # ()
+    factor: Array  # (D, D), or (D,) for only a diagonal. A square root of the covariance.
+    path: Array  # (D,) The evolution path: a running mean of the selected z.
 
 
 class Samples(NamedTuple):
-    z: Array  # One row for each pair, and then the path.
-    y: Array  # z·factor
+    """One row for each opposite pair. The path is a last row, so that one product serves it too."""
+
+    z: Array  # (pairs + 1, D)
+    y: Array  # (pairs + 1, D) z·factor
 
 
-def around(x: Array, sigma: Array | float, context: Context) -> Gaussian:
+def around(x: Array, sigma: Array | float, context: Context) -> SearchDistribution:
     """A round distribution about the point `x`."""
     unit = lax.stop_gradient(context.half_width)
     factor = jnp.eye(len(x), dtype=x.dtype) if len(x) <= LARGEST_FULL_DIM else jnp.ones_like(x)
-    return Gaussian(unfold(x, unit, context), unit, jnp.asarray(sigma, x.dtype), factor, jnp.zeros_like(x))
+    return SearchDistribution(
+        unfold(x, unit, context), unit, jnp.asarray(sigma, x.dtype), factor, jnp.zeros_like(x)
+    )
 
 
-def centre(gaussian: Gaussian, context: Context) -> Array:
+def centre(gaussian: SearchDistribution, context: Context) -> Array:
     return fold(gaussian.mean, gaussian.unit, context)
 
 
-def draw(gaussian: Gaussian, rows: int, rng: Stream, context: Context) -> tuple[Array, Samples]:
+def draw(gaussian: SearchDistribution, rows: int, rng: Stream, context: Context) -> tuple[Array, Samples]:
     pairs, factor = (rows + 1) // 2, gaussian.factor
     normal = quick_normal(rng, (pairs, len(factor)))
     z = computed_once(lambda: jnp.concatenate([normal, gaussian.path[None]]), context.nfev)
@@ -66,7 +70,7 @@ def draw(gaussian: Gaussian, rows: int, rng: Stream, context: Context) -> tuple[
 class _Rates(NamedTuple):
     good: np.ndarray  # By rank, the weights of the better half. They sum to 1, like `bad`.
     bad: np.ndarray
-    mass: float  # μ_eff
+    mu_eff: float  # The effective number of samples in the mean.
     rank_one: float  # c₁
     rank_mu: float  # c_μ
     negative: float
@@ -76,21 +80,24 @@ class _Rates(NamedTuple):
 def _rates(rows: int, dim: int, full: bool) -> _Rates:
     raw = math.log((rows + 1) / 2) - np.log(np.arange(1, rows + 1))
     good, bad = (part / part.sum() for part in (np.maximum(raw, 0), np.maximum(-raw, 0)))
-    mass = 1 / float(np.sum(good**2))
+    mu_eff = 1 / float(np.sum(good**2))
     speed = 2 if full else 2 * (dim + 2) / 3  # A diagonal has fewer numbers to learn (Ros and Hansen, 2008).
-    rank_one = min(_RANK_ONE_FACTOR * speed / ((dim + 1.3) ** 2 + mass), 0.3)
-    rank_mu = min(_RANK_MU_FACTOR * speed * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass), 0.5)
+    rank_one = min(_RANK_ONE_FACTOR * speed / ((dim + 1.3) ** 2 + mu_eff), 0.3)
+    rank_mu = min(_RANK_MU_FACTOR * speed * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff), 0.5)
     # A full matrix stays regular only below 1/D.
     negative = _NEGATIVE_FACTOR * min(rank_one + rank_mu, 1 / dim)
-    return _Rates(good, bad, mass, rank_one, rank_mu, negative, (mass + 2) / (dim + mass + 5))
+    return _Rates(good, bad, mu_eff, rank_one, rank_mu, negative, (mu_eff + 2) / (dim + mu_eff + 5))
 
 
 def learn(
-    old: Gaussian, samples: Samples, ranks: Array, widening: Array | float, context: Context
-) -> Gaussian:
+    old: SearchDistribution, samples: Samples, ranks: Array, widening: Array | float, context: Context
+) -> SearchDistribution:
     """The distribution after a batch whose points came in the order of `ranks`, 0 being the best.
 
-    Sigma grows if the path's squared length, as a share of a random path's, is above 1 − `widening`.
+    The mean moves by the weighted mean of the better half. The factor A becomes
+    (1 − c/2)·A + ½·Σ wᵢ·zᵢᵀ·(zᵢ·A), where w is positive for the path and the better half, and negative for
+    the worse half, and c is its sum. To first order that is CMA-ES's update of the covariance AᵀA. Sigma
+    grows if the path's squared length, divided by a random path's, is above 1 − `widening`.
     """
     (z, y), rows, dim = lax.stop_gradient(samples), len(ranks), len(old.mean)
     pairs, full = (rows + 1) // 2, old.factor.ndim == 2
@@ -115,11 +122,11 @@ def learn(
 
     # The two samples of a pair cancel when both rank well, as they do when sigma is too large. That shortens
     # the path and so shrinks sigma sooner. Noise would do the same, so then the expected loss is made good.
-    cancelled = (1 - 1 / rates.mass) / (rows - 1) * (1 if context.noisy else 0.1)
-    gain = math.sqrt(rates.cumulation * (2 - rates.cumulation) / (1 / rates.mass - cancelled))
+    cancelled = (1 - 1 / rates.mu_eff) / (rows - 1) * (1 if context.noisy else 0.1)
+    gain = math.sqrt(rates.cumulation * (2 - rates.cumulation) / (1 / rates.mu_eff - cancelled))
     path = (1 - rates.cumulation) * old.path + gain * jnp.sum(net * z, 0)
     pace = _SIGMA_FACTOR * rates.cumulation / (1 + rates.cumulation) / 2
     sigma = old.sigma * jnp.exp(jnp.minimum(pace * (jnp.sum(path**2) / dim - 1 + widening), 1))
     low, high, _ = mirrors(old.unit, context)
     mean = jnp.clip(old.mean + old.unit * (old.sigma * jnp.sum(net * y, 0)), low, high)
-    return Gaussian(mean, old.unit, sigma, factor, path)
+    return SearchDistribution(mean, old.unit, sigma, factor, path)

@@ -18,9 +18,10 @@ from jaxsos._core.rows import take
 _INSET = 0.45
 _FIRST_PENALTY = 0.7
 _MULTIPLIER_PACE = 0.125
-# A penalty grows while its term is less than _WANTED_SHARE/D of the merit's spread, or while the constraint
-# is more than _STUCK batches' moves from being met. The rates are of its logarithm, in one dimension.
-_WANTED_SHARE, _STUCK = 3.2, 1.3
+# A penalty grows while its term is less than _WANTED_FRACTION/D of the merit's spread, or while the
+# constraint is more than _STUCK batches' moves from being met. The rates are of its logarithm, in one
+# dimension.
+_WANTED_FRACTION, _STUCK = 3.2, 1.3
 _GROWTH, _DECAY = 0.083, 0.25
 # The weight of the samples' spread in that term, beside their offset.
 _SPREAD_WEIGHT = 0.4
@@ -81,9 +82,9 @@ def in_units(scores: Scores, units: Array, context: Context) -> Scores:
 class Lagrangian(NamedTuple):
     """One entry for each constraint. It adapts as in Atamna, Auger and Hansen (2017), from whole batches."""
 
-    multipliers: Array
-    penalties: Array  # 0 until the first batch sets them.
-    centre: Array  # The last batch's mean of the constraint.
+    multipliers: Array  # (constraints,)
+    penalties: Array  # (constraints,) 0 until the first batch sets them.
+    centre: Array  # (constraints,) The last batch's mean of the constraint.
 
 
 def new_lagrangian(like: Array) -> Lagrangian:
@@ -91,7 +92,13 @@ def new_lagrangian(like: Array) -> Lagrangian:
 
 
 def penalised(old: Lagrangian, scores: Scores, context: Context) -> tuple[Array, Lagrangian]:
-    """Each point's merit, which is least at the constrained minimum, and the next Lagrangian."""
+    """Each point's merit, which is least at the constrained minimum, and the next Lagrangian.
+
+    With multiplier λ and penalty ρ, a constraint c adds ρ·e²/2 to the value, where the excess e is how far
+    c + λ/ρ lies outside the feasible interval. λ then moves towards ρ·e at the batch's centre, as in the
+    method of multipliers. ρ grows while the constraint has too little say in the ranking, and otherwise
+    shrinks, since a large one makes a narrow valley.
+    """
     (values, low, high), usable, dim = _values(context), _usable(scores), len(context.lower)
     limit = _limit(values.dtype)
 
@@ -116,7 +123,7 @@ def penalised(old: Lagrangian, scores: Scores, context: Context) -> tuple[Array,
     merit = fitness + jnp.sum(bounded(penalties * change) * (at_points + at_centre) / 2, 1)
 
     offset, merit_spread = at_centre - shift, _centre_and_spread(merit[:, None], usable)[1]
-    too_weak = penalties * (offset**2 + _SPREAD_WEIGHT * spread**2) < _WANTED_SHARE * merit_spread / dim
+    too_weak = penalties * (offset**2 + _SPREAD_WEIGHT * spread**2) < _WANTED_FRACTION * merit_spread / dim
     stuck = _STUCK * jnp.abs(centre - old.centre) < jnp.abs(offset)
     up, down = (jnp.asarray(np.exp(rate / dim**0.5), values.dtype) for rate in (_GROWTH, -_DECAY))
     growth = jnp.where(at_centre == 0, 1, jnp.where(too_weak | stuck, up, down))

@@ -19,9 +19,9 @@ _GOLDEN = np.uint32(0x9E3779B9)
 
 
 class Sweep(NamedTuple):
-    centre: Population
-    merged: Array  # The centre with every change that succeeded in the last batch.
-    offset: Array  # Where the golden sequence starts.
+    centre: Population  # (D,)
+    merged: Array  # (D,) The centre with every change that succeeded in the last batch.
+    offset: Array  # () Where the golden sequence starts.
 
 
 def start(rng: Stream, context: Context) -> Sweep:
@@ -29,7 +29,11 @@ def start(rng: Stream, context: Context) -> Sweep:
 
 
 def propose(sweep: Sweep, rows: int, rng: Stream, context: Context) -> Array:
-    """The merged point, then copies of the centre that in turn redraw one coordinate and step along it."""
+    """The merged point, and then copies of the centre that each change the next coordinate.
+
+    In one lap through the coordinates each is redrawn from its whole range, and in the next each takes a step
+    of random sign and of a length that may be anything from the region's half-width to a millionth of it.
+    """
     centre, row = sweep.centre.x, jnp.arange(rows, dtype="int32")[:, None]
     lap, coordinate = divide(context.nfev + row, len(centre))
     place = ((lap >> 1).astype("uint32") * _GOLDEN).astype(centre.dtype) * 2.0**-32 + sweep.offset

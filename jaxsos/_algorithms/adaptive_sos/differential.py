@@ -1,8 +1,10 @@
 """Differential evolution, the mutualism of `adaptive_sos`, after L-SRTDE (Stanovov and Semenkin, 2024).
 
-A trial that is no worse than its parent is a success, and joins a log. The population is the latest `size`
-successes, and `size` falls over the season. The step F follows the rate of success. Where L-SRTDE sorts, a
-tournament serves here, so a batch costs the same however large the population is.
+A trial is parent + F·(pbest − parent) + F·(r1 − r2), crossed with its parent. One that is no worse than its
+parent is a success, and joins a log. The population is the latest `size` successes, and `size` falls over the
+season. The parent and r1 come from the population; pbest and r2 from a longer stretch of the log, which plays
+the part of an archive. L-SRTDE sorts its population to pick good ones. Tournaments serve here, so that a
+batch costs the same however large the population is.
 """
 
 import math
@@ -25,28 +27,30 @@ from jaxsos._core.rows import choose, take, write_block
 from jaxsos._xla.branches import computed_once
 
 # The first population has this many points a variable when the season has 10,000 evaluations a variable,
-# and follows this power of the season's length. The last has this share of a batch.
+# and follows this power of the season's length. The last is this fraction of a batch.
 _SIZE_PER_VARIABLE, _SIZE_POWER, _LAST_SIZE = 22, 0.4, 0.4
 _LARGEST_PER_VARIABLE, _LARGEST = 24, 800
-# Leaders and elders come from this many populations' worth of successes.
+# pbest and r2 come from this many populations' worth of successes.
 _MEMORY = 1.5
-# A leader wins a tournament of _LEAST_ENTRANTS·exp(_GREED·success rate), up to _MOST_ENTRANTS.
+# pbest wins a tournament of _LEAST_ENTRANTS·exp(_GREED·success rate), up to _MOST_ENTRANTS.
 _LEAST_ENTRANTS, _GREED, _MOST_ENTRANTS = 3, 7, 8
 # Each trial draws its parent, and then the entrants of three tournaments, in these rows.
-_PARTNERS, _ELDERS, _LEADERS = range(1, 4), range(4, 6), range(6, 6 + _MOST_ENTRANTS)
+_R1, _R2, _PBEST = range(1, 4), range(4, 6), range(6, 6 + _MOST_ENTRANTS)
 # F and the crossover rate are uniform over these widths about their centres.
 _STEP_WIDTH, _CROSSOVER_WIDTH = 0.07, 0.2
 # How far the crossover rate moves, in one population's worth of trials, towards the rate that paid.
 _CROSSOVER_PACE = 0.1
 
 
-class Community(NamedTuple):
-    log: Population  # A ring of successes.
+class Evolution(NamedTuple):
+    """All but the log are scalars."""
+
+    log: Population  # (log_rows, D) A ring buffer of successes.
     head: Array  # Where the next is written.
-    lap: Array  # Where the head last turned back to 0.
-    logged: Array  # Successes since the community was founded.
-    began: Array  # In evaluations, like `ends`.
-    ends: Array
+    lap: Array  # The length of the ring: where the head last turned back to 0.
+    logged: Array  # Successes since the population was founded.
+    began: Array  # The count of evaluations when it was founded.
+    ends: Array  # And when its season ends.
     first_size: Array
     success_rate: Array
     crossover_rate: Array
@@ -54,9 +58,9 @@ class Community(NamedTuple):
 
 
 class Trials(NamedTuple):
-    parents: Scores
-    crossed: Array  # The share of each trial's coordinates that came from its mutant.
-    size: Array
+    parents: Scores  # (rows,)
+    crossed: Array  # (rows,) The fraction of each trial's coordinates that came from its mutant.
+    size: Array  # () Of the population.
     epsilon: Array | float
 
 
@@ -69,23 +73,22 @@ def log_rows(dim: int, rows: int) -> int:
     return math.ceil(_MEMORY * _largest_size(dim, rows)) + 2 * rows
 
 
-def empty(rows: int, context: Context) -> Community:
+def empty(rows: int, context: Context) -> Evolution:
     length, zero = log_rows(len(context.lower), rows), jnp.int32(0)
     log = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), context.best)
     number = jnp.zeros((), context.lower.dtype)
     epsilon = None if log.scores.violation is None else number
-    return Community(log, zero, zero, zero, zero, zero, number, number, number, epsilon)
+    return Evolution(log, zero, zero, zero, zero, zero, number, number, number, epsilon)
 
 
-def found(community: Community, ends: Array, rows: int, context: Context) -> Community:
+def found(state: Evolution, rows: int, context: Context) -> Evolution:
     """Start afresh. Until the log holds a population, every trial is a random point and a success."""
-    dim, one = len(context.lower), jnp.ones_like(community.success_rate)
-    evals = jnp.maximum(ends - context.nfev, 1).astype(one.dtype)
+    dim, one = len(context.lower), jnp.ones_like(state.success_rate)
+    evals = jnp.maximum(state.ends - context.nfev, 1).astype(one.dtype)
     size = _SIZE_PER_VARIABLE * dim * (evals / (1e4 * dim)) ** _SIZE_POWER
-    return community._replace(
+    return state._replace(
         logged=jnp.int32(0),
         began=context.nfev,
-        ends=ends,
         first_size=jnp.clip(size, rows, _largest_size(dim, rows)),
         success_rate=one / 2,
         crossover_rate=one,
@@ -101,63 +104,67 @@ def _tournament(drawn: tuple[Array, Scores], rows: range, count: Array, order: O
 
 
 def propose(
-    community: Community, rows: int, handler: Handler, rng: Stream, context: Context
+    state: Evolution, rows: int, handler: Handler, rng: Stream, context: Context
 ) -> tuple[Array, Trials]:
-    """parent + F·(leader − parent) + F·(partner − elder), crossed with the parent."""
-    (x, scores), dim, dtype = community.log, len(context.lower), context.lower.dtype
-    length = jnp.maximum(community.ends - community.began, 1).astype(dtype)
-    age = jnp.minimum((context.nfev - community.began).astype(dtype) / length, 1)
-    size = community.first_size * (1 - age) + _LAST_SIZE * rows * age
-    order, logged = context.order, community.logged.astype(dtype)
-    if scores.violation is not None and community.first_epsilon is not None:
-        epsilon = handler._epsilon(scores.violation, community.first_epsilon, age)
+    """A batch of trials. While the population is still being founded, they are random points."""
+    (x, scores), dim, dtype = state.log, len(context.lower), context.lower.dtype
+    length = jnp.maximum(state.ends - state.began, 1).astype(dtype)
+    age = jnp.minimum((context.nfev - state.began).astype(dtype) / length, 1)
+    size = state.first_size * (1 - age) + _LAST_SIZE * rows * age
+    order, logged = context.order, state.logged.astype(dtype)
+    if scores.violation is not None and state.first_epsilon is not None:
+        epsilon = handler._epsilon(scores.violation, state.first_epsilon, age)
         order = order._replace(epsilon=lax.stop_gradient(epsilon))
-    draws = rng.uniform((3 + _LEADERS.stop, rows))
+    draws = rng.uniform((3 + _PBEST.stop, rows))
 
     def entrants() -> tuple[Array, Scores]:
-        """Places in the log, and their scores. Elders and leaders are drawn from further back."""
-        depth = jnp.where(np.arange(_LEADERS.stop)[:, None] < _ELDERS.start, size, _MEMORY * size)
-        place = community.head - 1 - (draws[3:] * jnp.minimum(depth, logged)).astype("int32")
-        place = jnp.maximum(jnp.where(place < 0, place + community.lap, place), 0)
+        """Random places in the log, counted back from its head, and their scores."""
+        depth = jnp.where(np.arange(_PBEST.stop)[:, None] < _R2.start, size, _MEMORY * size)
+        place = state.head - 1 - (draws[3:] * jnp.minimum(depth, logged)).astype("int32")
+        place = jnp.maximum(jnp.where(place < 0, place + state.lap, place), 0)
         return place, take(scores, place)
 
     drawn = computed_once(entrants, context.nfev)
 
     def plan() -> tuple[Array, ...]:
-        """A uniform draw less 1, added to a number of entrants, rounds it up or down at random."""
-        rate, first, second = community.success_rate, draws[0], draws[1]
-        leader = _tournament(drawn, _LEADERS, _LEAST_ENTRANTS * jnp.exp(_GREED * rate) + first - 1, order)
-        partner = _tournament(drawn, _PARTNERS, 2.5 + second - 1, order)
-        elder = _tournament(drawn, _ELDERS, 1.5 + second - 1, order)
-        step = 0.4 + 0.25 * jnp.tanh(5 * rate) + _STEP_WIDTH * (first - 0.5)  # L-SRTDE's rule.
-        crossover = community.crossover_rate + _CROSSOVER_WIDTH * (second - 0.5)
-        forced = (draws[2] * dim).astype("int32")
-        return leader, partner, elder, step, crossover, forced
+        """For each trial: its three donors, F, the crossover rate, and one coordinate that always crosses.
 
-    leader, partner, elder, step, crossover, forced = computed_once(plan, context.nfev)
+        A high rate of success calls for a greedier pbest and a longer step. A tournament's size is a real
+        number n. Entrant k takes part if k < n + u − 1, for uniform u, which rounds n up or down at random.
+        """
+        rate, first, second = state.success_rate, draws[0], draws[1]
+        pbest = _tournament(drawn, _PBEST, _LEAST_ENTRANTS * jnp.exp(_GREED * rate) + first - 1, order)
+        r1 = _tournament(drawn, _R1, 2.5 + second - 1, order)
+        r2 = _tournament(drawn, _R2, 1.5 + second - 1, order)
+        step = 0.4 + 0.25 * jnp.tanh(5 * rate) + _STEP_WIDTH * (first - 0.5)  # L-SRTDE's rule.
+        crossover = state.crossover_rate + _CROSSOVER_WIDTH * (second - 0.5)
+        forced = (draws[2] * dim).astype("int32")
+        return pbest, r1, r2, step, crossover, forced
+
+    pbest, r1, r2, step, crossover, forced = computed_once(plan, context.nfev)
     parent, parent_scores = jax.tree.map(operator.itemgetter(0), drawn)
     own, unit = take(x, parent), rng.uniform((rows, dim))
-    mutant = own + step[:, None] * (take(x, leader) - own + take(x, partner) - take(x, elder))
+    mutant = own + step[:, None] * (take(x, pbest) - own + take(x, r1) - take(x, r2))
     crossed = (unit < crossover[:, None]) | (jnp.arange(dim, dtype="int32") == forced[:, None])
     newcomer = context.region[0] * (1 - unit) + context.region[1] * unit
     trial = jnp.where(logged < size, newcomer, jnp.where(crossed, halfway_back(mutant, own, context), own))
-    share = crossed.sum(1, dtype="int32").astype(dtype) / dim
-    return trial, Trials(parent_scores, share, size, order.epsilon)
+    fraction = crossed.sum(1, dtype="int32").astype(dtype) / dim
+    return trial, Trials(parent_scores, fraction, size, order.epsilon)
 
 
-def _logged(community: Community, trial: Population, success: Array) -> Community:
+def _logged(state: Evolution, trial: Population, success: Array) -> Evolution:
     """The successes are moved to the front of the batch. The next batch overwrites what follows them."""
     rows = len(success)
     index = jnp.arange(rows, dtype="int32")
     so_far = running_count(success)
     in_front = jnp.minimum(jnp.sum(so_far[:, None] <= index, 0, dtype="int32"), rows - 1)
-    head = community.head + so_far[-1]
-    lapped = head > len(community.log.x) - rows
-    return community._replace(
-        log=write_block(community.log, community.head, take(trial, in_front)),
+    head = state.head + so_far[-1]
+    lapped = head > len(state.log.x) - rows
+    return state._replace(
+        log=write_block(state.log, state.head, take(trial, in_front)),
         head=jnp.where(lapped, 0, head),
-        lap=jnp.where(lapped, head, community.lap),
-        logged=community.logged + so_far[-1],
+        lap=jnp.where(lapped, head, state.lap),
+        logged=state.logged + so_far[-1],
     )
 
 
@@ -168,20 +175,20 @@ def _are_level(scores: Scores, order: Order) -> Array:
 
 
 def absorb(
-    community: Community, trial: Population, trials: Trials, handler: Handler, context: Context
-) -> Community:
+    state: Evolution, trial: Population, trials: Trials, handler: Handler, context: Context
+) -> Evolution:
     """Log the successes, learn from them, and start afresh if the population has converged."""
     rows, dtype, order = len(trial.x), trial.x.dtype, context.order._replace(epsilon=trials.epsilon)
-    founding = community.logged.astype(dtype) < trials.size
+    founding = state.logged.astype(dtype) < trials.size
     scores, parents = lax.stop_gradient((trial.scores, trials.parents))
-    new = _logged(community, Population(trial.x, scores), founding | ~order.better(parents, scores))
+    new = _logged(state, Population(trial.x, scores), founding | ~order.better(parents, scores))
 
-    # The rate that paid is the Lehmer mean of the crossed shares, weighted by gain.
+    # The rate that paid is the Lehmer mean of the crossed fractions, weighted by gain.
     gain = gains(order, parents, scores) * trials.crossed
     weight = jnp.sum(gain)
     paid = jnp.sum(gain * trials.crossed) / jnp.where(weight > 0, weight, 1)
     pace = jnp.where(founding, 0, jnp.minimum(rows / trials.size, 1))
-    success_rate = (new.logged - community.logged).astype(dtype) / rows
+    success_rate = (new.logged - state.logged).astype(dtype) / rows
     new = new._replace(
         success_rate=new.success_rate + pace * (success_rate - new.success_rate),
         crossover_rate=new.crossover_rate
@@ -191,5 +198,5 @@ def absorb(
         first_epsilon = jnp.where(founding, handler._initial(scores.violation), new.first_epsilon)
         new = new._replace(first_epsilon=first_epsilon)
     converged = _are_level(parents, order) & ~founding & (order.epsilon == 0)
-    fresh = found(new, new.ends, rows, context)
+    fresh = found(new, rows, context)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(converged, a, b), fresh, new)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsos._core.method import Context
 
-# As a share of the unit in which a search takes its steps.
+# As a fraction of the unit in which a search takes its steps.
 _MARGIN = 0.05
 
 
