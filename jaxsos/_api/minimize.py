@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxsos._checkpoint.saver import Saver
 from jaxsos._core.method import Method
-from jaxsos._engine.arguments import refuse_argument
 from jaxsos._engine.job import Job, differentiable, is_transformed, make_job
 from jaxsos._engine.polish import Polish
-from jaxsos._engine.polish_key import comparable
+from jaxsos._engine.preparation.arguments import refuse_argument
+from jaxsos._engine.preparation.polish_key import comparable
 from jaxsos._engine.result import Result
 from jaxsos._engine.watch import Watch
 from jaxsos._host.loop import solve_on_host

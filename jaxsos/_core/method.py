@@ -165,7 +165,7 @@ class Method(Options):
     # its first steps from `x0` in a box that dwarfs it. Most published methods do none of these.
     self_tuning: ClassVar[bool] = False
     _renamed: ClassVar[dict[str, str]] = _RENAMED
-    # For a user's own method, what `_engine/own_method.py` found by tracing it.
+    # For a user's own method, what `_engine/preparation/own_method.py` found by tracing it.
     _code: ClassVar[Any] = None
     _first_size: ClassVar[int | None] = None
     _derived = (*Options._derived, "_code", "_first_size")

@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxsos._core.method import Method
 from jaxsos._core.registry import as_method
-from jaxsos._engine.arguments import refuse_argument
 from jaxsos._engine.evaluation import check_derivatives
 from jaxsos._engine.memory import check_fits
 from jaxsos._engine.mesh import traced_for_its_devices
 from jaxsos._engine.noise import with_noise_handling
-from jaxsos._engine.own_method import with_code, with_first_size
 from jaxsos._engine.patience import with_patience
+from jaxsos._engine.preparation.arguments import refuse_argument
+from jaxsos._engine.preparation.own_method import with_code, with_first_size
 from jaxsos._problem.bounds import rows_of
 from jaxsos._problem.box import make_box
 from jaxsos._problem.callables import NO_FUNCTIONS, Parts

@@ -23,11 +23,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsos._core.method import Method
-from jaxsos._engine.derivatives import envelope, flat_point, with_derivatives
 from jaxsos._engine.job import Job
 from jaxsos._engine.mesh import on_any_mesh
 from jaxsos._engine.polish import Polish
 from jaxsos._engine.result import Result
+from jaxsos._engine.sensitivity.derivatives import envelope, flat_point, with_derivatives
 from jaxsos._parallel.traced import search_runs
 from jaxsos._problem.task import Task, Tilt
 from jaxsos._util.checks import check_range, is_traced

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxsos._core.method import Method
 from jaxsos._engine import loop
-from jaxsos._engine.derivatives import with_derivatives
 from jaxsos._engine.mesh import on_any_mesh
 from jaxsos._engine.polish import Polish, finish
 from jaxsos._engine.result import Result
+from jaxsos._engine.sensitivity.derivatives import with_derivatives
 from jaxsos._problem.task import Task
 from jaxsos._util.jit_cache import bounded_jit
 from jaxsos._xla import sharding

@@ -17,7 +17,7 @@ from support import count_compilations
 import jaxsos
 from jaxsos._engine.evaluation import evaluate
 from jaxsos._engine.job import differentiable, make_job
-from jaxsos._engine.polish_key import comparable
+from jaxsos._engine.preparation.polish_key import comparable
 from jaxsos._parallel.distributed import job_name
 from jaxsos._util import jit_cache
 
