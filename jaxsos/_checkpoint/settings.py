@@ -151,22 +151,24 @@ def _check_options(file: File, header: dict[str, Any], method: Method, hidden: s
         saved, options = file.header["settings"], {name: plain[name] for name in plain.keys() - lost}
     for name, value in options.items():
         if name in saved:
-            compare(file, name, saved[name], value)
+            _compare_option(file, name, saved[name], value)
             continue
         # The option is newer than the file, whose search ran as the option's default does.
         default = getattr(type(method), name, None)
         if isinstance(default, int | str):
-            compare(file, name, default, value)
+            _compare_option(file, name, default, value)
         elif isinstance(default, float) and not np.allclose(value, default, rtol=1e-6, atol=0):
             refuse(file, f"{name}={default}, not {value}")
 
 
 def compare(file: File, name: str, saved: Any, value: Any) -> None:
-    # As text, a NaN equals itself.
-    if saved != value and json.dumps(saved) != json.dumps(value):
-        is_hash = name in _HASHED or any(
-            isinstance(each, dict) and "sha256" in each for each in (saved, value)
-        )
+    if saved != value:
+        refuse(file, f"different {name}" if name in _HASHED else f"{name}={saved}, not {value}")
+
+
+def _compare_option(file: File, name: str, saved: Any, value: Any) -> None:
+    if saved != value and json.dumps(saved) != json.dumps(value):  # As text, a NaN equals itself.
+        is_hash = any(isinstance(each, dict) and "sha256" in each for each in (saved, value))
         refuse(file, f"different {name}" if is_hash else f"{name}={saved}, not {value}")
 
 
