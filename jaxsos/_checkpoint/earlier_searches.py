@@ -45,7 +45,13 @@ def restored(file: File, blank: HostSearch) -> tuple[HostSearch, bool]:
     runs = [migration.run_in(file, shapes.run, f"{k}/") for k in numbers]
     stops = [stop and stop[0] for stop in file.header["stops"]]
     search = blank.at(_positions(blank, shapes, runs, file.header["places"]), stops, counts)
-    return _with_points(search, [file.arrays.get(f"{k}/asked") for k in numbers]), file.header["must_ask"]
+    asked = [file.arrays.get(f"{k}/asked") for k in numbers]
+    # Some of the default method's batches have changed their size.
+    is_resized = any(
+        x is not None and run.position.batch.is_proposed and len(x) != run.position.batch.size
+        for x, run in zip(asked, search.runs, strict=True)
+    )
+    return _with_points(search, asked), file.header["must_ask"] or is_resized
 
 
 def _from_format_1(file: File, blank: HostSearch) -> tuple[HostSearch, bool]:

@@ -105,7 +105,7 @@ def with_saved_defaults(file: File, task: Task, method: Method, open_: frozenset
         else:
             was_open = size in migration.default_sizes(method, dim, saved_budget(file))
         if was_open:
-            method = method.replace(pop_size=size).for_problem(dim, int(np.max(task.max_evals)))
+            method = migration.with_saved_size(method, size, dim, int(np.max(task.max_evals)))
     were_open = file.header.get("left_open", open_ if method.name == "adaptive_sos" else ())
     was_plain = not (saved.get("share_noise") or saved.get("reevaluate"))
     if task.share_noise and was_plain and {"share_noise", "reevaluate"} <= open_.intersection(were_open):

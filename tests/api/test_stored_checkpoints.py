@@ -7,8 +7,8 @@ from api import stored_checkpoints as stored
 
 import jaxsos
 from jaxsos import Status
-from jaxsos._checkpoint.file import FORMAT_VERSION
-from jaxsos._checkpoint.migration import REBUILT, REDRAWN
+from jaxsos._checkpoint.file import FORMAT_VERSION, read
+from jaxsos._checkpoint.migration import REBUILT, REDRAWN, name_now
 
 OLD = stored.DATA / "checkpoints-1"
 CASES = [(1, case) for case in stored.CASES] + [(2, case) for case in stored.CASES | stored.LATER_CASES]
@@ -27,6 +27,7 @@ def finished(search, **how):
 
 def assert_opens_whole(path, search, tmp_path, rebuilt=False):
     jaxsos.save(tmp_path / "again.npz", search)
+    file = read(path)
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
         kept = [name for name in old.files if not (rebuilt and "state/" in name) or "/population/" in name]
         assert len(kept) > 8
@@ -35,9 +36,11 @@ def assert_opens_whole(path, search, tmp_path, rebuilt=False):
                 np.testing.assert_array_equal(
                     new[name.replace("asked", "batch/x")][: len(old[name])], old[name]
                 )
+            elif name.endswith("season") and file.header["settings"]["method"] == "adaptive_sos":
+                continue  # Its seasons have been renumbered.
             elif not name.endswith("finalists/x") or old[name.replace("/x", "/evals")].any():
                 # Until re-evaluation has begun, the finalists are not yet chosen.
-                np.testing.assert_array_equal(new[name], old[name], name)
+                np.testing.assert_array_equal(new[name_now(file, name)], old[name], name)
 
 
 def assert_no_worse(after, before):
