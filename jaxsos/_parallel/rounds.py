@@ -103,7 +103,7 @@ class Rounds:
         runs, program = self.table.runs, self.workers[0].program
         # Every worker gets the same number of chunks, so that none waits for the others.
         share = math.ceil(len(runs) / len(self.workers))
-        size = math.ceil(share / math.ceil(share / program.lanes))
+        size = math.ceil(share / math.ceil(share / program.capacity))
         stretches = [runs[first : first + size] for first in range(0, len(runs), size)]
         devices = len({worker.program.device for worker in self.workers})
         states = program.start.memory_analysis()
