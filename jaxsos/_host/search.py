@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from jaxsos._core.method import Method
-from jaxsos._engine import host_aux, noise
+from jaxsos._engine import noise
 from jaxsos._engine.driver import FINISHED, REEVALUATION, SAMPLING
 from jaxsos._engine.evaluation import asked_for
 from jaxsos._engine.job import Job
 from jaxsos._engine.result import Result, Status
 from jaxsos._engine.snapshots import nan_is_meant
 from jaxsos._engine.watch import Watch, closing_evals, with_status
-from jaxsos._host import programs
+from jaxsos._host import host_aux, programs
 from jaxsos._host.answers import Answers, as_table, counts_of
 from jaxsos._host.packing import Packed, pack
 from jaxsos._host.precision import delivered, in_float64, own_settings
