@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax import Array, lax
 
 Bar = tuple[int, int]  # The numbers of its two nodes, from 1.
 LoadCase = Mapping[int, Sequence[float]]  # The force on each loaded node, by its number.
@@ -60,5 +59,21 @@ def analyse(structure: Structure, areas: Array) -> tuple[Array, Array]:
     """The stresses (load cases, bars), positive in tension, and the displacements (load cases, freedoms)."""
     # Some GPUs multiply float32 matrices with only 10 bits unless asked for more.
     stiffness = jnp.tensordot(areas, structure.stiffness, 1, precision="highest")
-    displacements = cho_solve(cho_factor(stiffness, lower=True), structure.loads)
+    displacements = _solve(stiffness, jnp.asarray(structure.loads))
     return jnp.matmul(structure.stress, displacements, precision="highest").T, displacements.T
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right, by Gauss–Jordan elimination. A positive definite matrix needs no pivoting.
+
+    `jnp.linalg.solve` would call LAPACK, which hands a batch of matrices to XLA's threads and waits for
+    them. When every core runs a search of its own, all those threads can end up waiting, for good.
+    """
+    size = len(matrix)
+
+    def clear_column(k: Array, rows: Array) -> Array:
+        multiples = jnp.where(jnp.arange(size) == k, 0, rows[:, k] / rows[k, k])
+        return rows - multiples[:, None] * rows[k][None]
+
+    rows = lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, right], axis=1))
+    return rows[:, size:] / jnp.diagonal(rows)[:, None]

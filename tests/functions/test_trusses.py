@@ -39,6 +39,11 @@ def test_the_published_design_has_its_weight_and_just_meets_its_limits(name):
         assert np.max(np.array(problem.ineq(thinner))) > 0
 
 
+def test_no_truss_calls_lapack_whose_threads_can_deadlock_when_runs_fill_the_cores():
+    problem = functions.get("truss_72")
+    assert "custom_call" not in jax.jit(jax.vmap(problem.ineq)).lower(problem.x_opt[None]).as_text()
+
+
 def test_two_bars_carry_a_load_as_statics_says():
     structure = assemble([(-3, 4), (3, 4), (0, 0)], [1, 2], [[(1, 3), (2, 3)]], [{3: (0, -8)}], 100.0)
     stress, displacement = jax.jit(analyse)(structure, np.array([2.0]))
