@@ -1,9 +1,10 @@
 """Run a study's groups of cells, and compile the next group's program while the present one runs."""
 
 import contextlib
-import itertools
+import functools
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,36 +13,41 @@ import jax
 import numpy as np
 
 import jaxsos
+from jaxsos._engine import memory
 from jaxsos._engine.job import Job
 from jaxsos._engine.result import Result
 from jaxsos._engine.watch import Watch
 from jaxsos._parallel import dispatch, distributed, program, sharing
+from jaxsos._parallel.stack_checkpoint import StackSaver
 from jaxsos._problem.precision import warn_if_coarse
 from jaxsos._xla.platform import default_devices
 from jaxsos._xla.sharding import on_single_devices
 from jaxsos.experiments._loading.user_file import describe, importable
+from jaxsos.experiments._study import store
 from jaxsos.experiments._study.groups import Group, Way, Work, groups_of
 from jaxsos.experiments._study.plan import PlannedCell
 from jaxsos.experiments._study.results import arrays_of, constraint_values
+from jaxsos.experiments._study.reuse import evidence_to_store
 from jaxsos.experiments._study.stopwatch import Times, stopwatch
 from jaxsos.experiments._text.wording import counted
 
 log = logging.getLogger("jaxsos")
 
 Arrays = dict[str, np.ndarray]
+_Made = tuple[Arrays, Times]
+
+# A cell gets a checkpoint if its speed over the first of these times says that it will take the second.
+_SECONDS_TO_JUDGE, _LONG_SECONDS = 0.5, 30.0
 
 
 class _Prepared:
     """A group whose program has been traced, and is compiling in other threads."""
 
     def __init__(self, group: Group) -> None:
-        self.group, self.shared, self._failure = group, None, None
-        self.places = [
-            work
-            for both in itertools.zip_longest(group.blocks, group.spare, fillvalue=())
-            for part in both
-            for work in part
-        ]
+        self.group = group
+        self.shared: sharing.SharedProgram | None = None
+        self.saver: StackSaver | None = None
+        self._failure: Exception | None = None
         with stopwatch() as self.times:
             try:
                 if group.way is not Way.ALONE:
@@ -52,11 +58,11 @@ class _Prepared:
                 self._failure = error
 
     def _importable(self) -> contextlib.AbstractContextManager[None]:
-        return importable(*(file for work in self.places for file in work.cell.files))
+        return importable(*(file for work in self.group.places for file in work.cell.files))
 
     def _job(self) -> Job:
         if self.group.way is Way.LOCKSTEP:
-            return sharing.stacked([cell.job(runs) for cell, runs in self.places])
+            return sharing.stacked([cell.job(runs) for cell, runs in self.group.places])
         jobs = [block[0].cell.job(block[0].runs) for block in self.group.blocks if block]
         if self.group.way is Way.SHARED_PROGRAM:
             self.shared = sharing.SharedProgram(jobs)
@@ -93,7 +99,9 @@ class Execution:
         finished: int,
         total: int,
     ) -> None:
-        self._keep, self._folder, self._bar, self._passed, self._total = keep, folder, bar, finished, total
+        self._keep, self._bar, self._passed, self._total = keep, bar, finished, total
+        # A checkpoint cannot hold the runs of several processes.
+        self._checkpoints = None if folder is None or distributed.count() > 1 else folder / store.CHECKPOINTS
         self._failures: list[tuple[PlannedCell, Exception]] = []
 
     def run(self, work: list[Work]) -> None:
@@ -103,7 +111,7 @@ class Execution:
             ahead = self._prepare(groups)
             while (present := ahead) is not None:
                 # The compiler would take processor time from a cell that has a time limit.
-                is_timed = "max_seconds" in present.places[0].cell.settings
+                is_timed = "max_seconds" in present.group.work[0].cell.settings
                 looks_ahead = not is_timed and present.group.way is not Way.ALONE
                 ahead = self._prepare(groups) if looks_ahead else None
                 self._run_group(present)
@@ -125,24 +133,32 @@ class Execution:
         self._describe_compiling(group)
         try:
             compiling = prepared.wait() / len(group.work)
-            finished = self._in_lockstep(prepared) if group.way is Way.LOCKSTEP else None
+            finished = self._in_lockstep(prepared) if group.way is Way.LOCKSTEP else {}
         except Exception as error:
-            if distributed.count() > 1 or not group.halves():
-                for work in group.work:
-                    self._fail(work, error)
-            for half in group.halves():
-                self._run_group(_Prepared(half))
-            return
-        for work in group.work:
-            try:
-                arrays, times = (
-                    self._by_itself(work, prepared) if finished is None else finished[work.cell.id]
-                )
-            except Exception as error:
+            # A full disk is no cell's fault, and one process cannot try other groups than the rest do.
+            halves = [] if isinstance(error, OSError) or distributed.count() > 1 else group.halves()
+            for work in [] if halves else group.work:
                 self._fail(work, error)
-            else:
-                self._keep(work.cell, arrays, times + compiling)
-                self._passed += 1
+        else:
+            for work in group.work:
+                self._finish(work, prepared, finished.get(work.cell.id), compiling)
+            if prepared.saver is not None:
+                prepared.saver.path.unlink(missing_ok=True)
+            return
+        for half in halves:
+            self._run_group(_Prepared(half))
+
+    def _finish(self, work: Work, prepared: _Prepared, made: _Made | None, compiling: Times) -> None:
+        """Run the cell unless it is `made`, and store it."""
+        try:
+            arrays, times = made or self._by_itself(work, prepared)
+        except Exception as error:
+            self._fail(work, error)
+            return
+        self._keep(work.cell, arrays, times + compiling)
+        self._passed += 1
+        if (checkpoint := self._checkpoint(work)) is not None:
+            checkpoint.unlink(missing_ok=True)
 
     def _fail(self, work: Work, error: Exception) -> None:
         if (
@@ -155,30 +171,36 @@ class Execution:
         self._failures.append((work.cell, self._failures[0][1] if self._failures else error))
         self._passed += 1
 
-    def _by_itself(self, work: Work, prepared: _Prepared) -> tuple[Arrays, Times]:
+    def _checkpoint(self, work: Work) -> Path | None:
+        """Where the cell's search is saved if it is long. A time limit is not carried over, so has none."""
         cell, runs = work
+        if self._checkpoints is None or "max_seconds" in cell.settings:
+            return None
+        identity = [cell.id, runs.start, evidence_to_store(cell)["evidence"]]
+        return self._checkpoints / f"{store.digest(identity)}-{jaxsos.__version__}.npz"
+
+    def _by_itself(self, work: Work, prepared: _Prepared) -> _Made:
+        cell = work.cell
         self._describe(f"cell {self._passed + 1}/{self._total}: {cell}")
-        arguments = cell.arguments | {"runs": runs if runs.start else len(runs)}
         with (
             importable(*cell.files),
             contextlib.nullcontext() if prepared.shared is None else prepared.shared.in_use(),
             stopwatch(other_threads=prepared.group.way is Way.ALONE) as times,
             self._progress(work.evals) as progress,
         ):
-            result = jaxsos.minimize(
-                cell.problem, key=cell.settings["seed"], method=cell.method, progress=progress, **arguments
-            )
-            arrays = _arrays(cell, result)
+            arrays = _arrays(cell, _search(work, self._checkpoint(work), progress))
         return arrays, times
 
-    def _in_lockstep(self, prepared: _Prepared) -> dict[str, tuple[Arrays, Times]]:
-        work = prepared.group.work
+    def _in_lockstep(self, prepared: _Prepared) -> dict[str, _Made]:
+        work, places, job = prepared.group.work, prepared.group.places, prepared.job
         first, last = self._passed + 1, self._passed + len(work)
         self._describe(f"cells {first} to {last} of {self._total}: {work[0].cell.method_label}")
+        if self._checkpoints is not None and _fits_at_once(job, len(places)):
+            prepared.saver = StackSaver(self._checkpoints, job)
         with stopwatch(other_threads=False) as times, self._progress(sum(w.evals for w in work)) as progress:
-            together = jax.device_get(dispatch.solve(prepared.job, None, progress, Watch(None, None)))
+            together = jax.device_get(dispatch.solve(job, None, progress, Watch(None, None), prepared.saver))
             arrays = {}
-            for place, (cell, runs) in enumerate(prepared.places):
+            for place, (cell, runs) in enumerate(places):
                 result = jax.tree.map(lambda array, place=place: array[:, place], together)
                 with importable(*cell.files):
                     arrays[cell.id] = _arrays(cell, result)
@@ -215,3 +237,55 @@ class Execution:
 
 def _arrays(cell: PlannedCell, result: Result) -> Arrays:
     return arrays_of(result) | constraint_values(cell.problem, result.x)
+
+
+def _fits_at_once(job: Job, searches: int = 1) -> bool:
+    """Whether there is room for the states of all runs, which a checkpoint needs."""
+    needed = searches * (job.runs or 1) * memory.run_bytes(job.task, job.method)
+    return needed <= min(memory.device_bytes(default_devices()[0]), memory.host_bytes()) / 2
+
+
+class _IsLong(Exception):
+    """Ends a search that has turned out to be worth a checkpoint."""
+
+
+def _search(work: Work, checkpoint: Path | None, progress: Callable[[int, int], None]) -> Result:
+    """A cell's runs, saved in `checkpoint` as they go if they take long.
+
+    A checkpoint would slow a short cell. So a compiled search begins without one, and if its first moments
+    show that it will be long, begins again with one. Python functions may be slow, and get one at once.
+    """
+    cell, runs = work
+    arguments = cell.arguments | {"runs": runs if runs.start else len(runs), "key": cell.settings["seed"]}
+    search = functools.partial(jaxsos.minimize, cell.problem, method=cell.method, **arguments)
+    if checkpoint is None:
+        return search(progress=progress)
+    if checkpoint.exists():
+        try:
+            return search(progress=progress, checkpoint=checkpoint)
+        except ValueError as error:
+            if str(checkpoint) not in str(error):  # Then it is not the file that was refused.
+                raise
+            log.warning(f"{cell} starts again, since its checkpoint cannot be used: {error}")
+            checkpoint.unlink()
+    if cell.kind is not None:
+        with contextlib.suppress(_IsLong):
+            return search(progress=_until_seen_to_be_long(work, progress))
+    return search(progress=progress, checkpoint=checkpoint)
+
+
+def _until_seen_to_be_long(work: Work, progress: Callable[[int, int], None]) -> Callable[[int, int], None]:
+    first: list[tuple[float, int]] = []  # The clock starts at the first report, which follows any compiling.
+    is_judged = False
+
+    def watched(done: int, total: int) -> None:
+        nonlocal is_judged
+        progress(done, total)
+        first[:] = first or [(time.perf_counter(), done)]
+        seconds, evals = time.perf_counter() - first[0][0], done - first[0][1]
+        if not is_judged and evals and seconds >= _SECONDS_TO_JUDGE:
+            is_judged = True
+            if seconds * (total - done) / evals > _LONG_SECONDS and _fits_at_once(work.cell.job(work.runs)):
+                raise _IsLong
+
+    return watched

@@ -1,6 +1,7 @@
 """Sort a study's cells into groups, each of which needs one compiled program."""
 
 import enum
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
@@ -62,8 +63,14 @@ class Group(NamedTuple):
     def work(self) -> list[Work]:
         return [work for block in self.blocks for work in block]
 
+    @property
+    def places(self) -> list[Work]:
+        """The cells in the order of the program, the spare ones included."""
+        pairs = itertools.zip_longest(self.blocks, self.spare, fillvalue=())
+        return [work for block, spare in pairs for work in (*block, *spare)]
+
     def halves(self) -> list["Group"]:
-        """Two smaller groups, to find the cell that makes this one fail. None if it has nothing to divide."""
+        """Smaller groups, to find the cell that makes this one fail. There are none if it is the least."""
         blocks = [block for block in self.blocks if block]
         if len(blocks) > 1:
             return [Group(self.way, part) for part in _divided(blocks, 2)]

@@ -1,7 +1,6 @@
 """Expand a study's method entries, with their sweeps, into configured and labelled methods."""
 
 import dataclasses
-import functools
 import itertools
 import json
 import math
@@ -71,16 +70,8 @@ def _plan(
     if not is_built_in(kind):
         with importable(file):
             evidence = method_evidence(kind)
-        options = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}  # type: ignore[arg-type]
-        method = _in_this_state(kind, evidence.state)(**options)  # type: ignore[arg-type]
     label = check_label("label", _label(entry, name_of(entry.method, method), point))
     return PlannedMethod(key, dataclasses.replace(entry, **budget), label, method, file, settings, evidence)
-
-
-@functools.lru_cache(maxsize=64)
-def _in_this_state(kind: type[Method], state: str) -> type[Method]:
-    """Compiled code is kept by a method's class, so one whose globals have changed must become another."""
-    return type(kind.__name__, (kind,), {"__module__": kind.__module__})
 
 
 def _options_in_id(configured: Options) -> dict[str, Any]:

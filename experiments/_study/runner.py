@@ -75,6 +75,7 @@ def run_study(
         results = store.assemble(manifest, records)
         if folder is not None:
             store.write_table(folder, results)
+            store.remove_checkpoints(folder)
     store.warn_if_mixed(results)
     return results
 

@@ -10,6 +10,7 @@ import itertools
 import json
 import logging
 import os
+import re
 import shutil
 import zipfile
 import zlib
@@ -31,6 +32,7 @@ FORMAT = "jaxsos-study"
 VERSION = 1
 MANIFEST = "study.json"
 TABLE = "results.csv"
+CHECKPOINTS = "checkpoints"
 _OPTIONAL_ARRAYS = ("diversity", "diversity_evals", "ineq", "eq")
 _COLUMNS = (
     *("method", "problem", "dim", "seed", "run", "max_evals", "nfev", "fun", "error"),
@@ -89,7 +91,11 @@ def locked(folder: Path) -> Iterator[None]:
             f"cannot lock {folder}: {error}; use a writable folder on a disk that has file locks"
         ) from error
     try:
-        for leftover in [*folder.glob(f".*{PARTIAL}"), *folder.glob(f"cells/.*{PARTIAL}")]:
+        for leftover in [
+            *folder.glob(f".*{PARTIAL}"),
+            *folder.glob(f"cells/.*{PARTIAL}"),
+            *folder.glob(f"{CHECKPOINTS}/.*{PARTIAL}"),
+        ]:
             leftover.unlink()
         yield
     finally:
@@ -102,6 +108,15 @@ def cell_ids(manifest: Mapping[str, Any]) -> list[str]:
 
 def cell_path(folder: Path, cell_id: str) -> Path:
     return folder / "cells" / f"{cell_id}.npz"
+
+
+def remove_checkpoints(folder: Path) -> None:
+    """Remove what is left of cells that were interrupted, and have since been changed or dropped."""
+    with suppress(OSError):
+        for path in folder.glob(f"{CHECKPOINTS}/*.npz"):
+            if re.fullmatch(r"[0-9a-f]{24,}-.+", path.name):
+                path.unlink()
+        (folder / CHECKPOINTS).rmdir()
 
 
 def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:

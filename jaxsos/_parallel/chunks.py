@@ -14,6 +14,7 @@ from jaxsos._engine.result import Result, Status
 from jaxsos._engine.snapshots import nan_is_meant
 from jaxsos._parallel import program as _program
 from jaxsos._parallel.program import Chunk, Program
+from jaxsos._problem.several import Stack
 from jaxsos._problem.task import Task
 
 T = TypeVar("T")
@@ -71,14 +72,16 @@ class RunningChunk:
         if saved is None:
             self.state = worker.program.start(worker.task, worker.method, self._whole, worker.key)[0]
         else:
-            # Spare places repeat the last run. Only an accelerator's runs have a turn, which is 0 in a file.
-            rows = np.minimum(np.arange(worker.program.capacity), len(runs) - 1)
-            turn: Any = (
-                None if worker.program.start.out_info[0].turn is None else np.zeros(len(rows), "int32")
-            )
-            self.state = worker.placed(jax.tree.map(lambda array: array[rows], saved)._replace(turn=turn))
+            rows = np.minimum(
+                np.arange(worker.program.capacity), len(runs) - 1
+            )  # Spare places repeat the last.
+            state = jax.tree.map(lambda array: array[rows], saved)
+            if state.turn is None and worker.program.start.out_info[0].turn is not None:
+                state = state._replace(turn=np.zeros(len(rows), "int32"))
+            self.state = worker.placed(state)
         # The evaluations behind each run, which for one that is done are all of its budget.
-        self.behind = np.zeros(len(runs), int) if saved is None else np.asarray(saved.nfev, int)
+        counts = np.zeros(len(runs)) if saved is None else saved.nfev
+        self.behind = np.asarray(counts, int).reshape(len(runs), -1).min(axis=1)
         self._made = int(self.behind.sum())
 
     def advance(self, until: int) -> int:
@@ -96,6 +99,16 @@ class RunningChunk:
             program.evals_per_second = (made - self._made) / (time.perf_counter() - began)
         self._made = made
         return int((self.behind - before).sum())
+
+    def saved(self) -> Run:
+        """The runs as NumPy arrays, for a checkpoint.
+
+        That of `minimize` has the form that runs have on a CPU, with no turn. Its program stops between
+        generations, where the turn is 0.
+        """
+        is_stack = isinstance(self.worker.task.functions, Stack)
+        state = self.worker.fetched(self.state if is_stack else self.state._replace(turn=None))
+        return jax.tree.map(lambda array: array[: len(self.runs)], state)
 
     def results(self, counts: Task | None = None) -> list[np.ndarray]:
         """The leaves of the runs' `Result`. What `counts` keeps from the search goes to the polish."""

@@ -118,7 +118,8 @@ def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: S
     if saver is not None and distributed.count() > 1:
         raise ValueError("a checkpoint cannot hold the runs of several processes; drop it, or use a study")
     job, saved = (job, None) if saver is None else saver.compiled_runs(job)
-    exact = saver is not None or watch.callback is not None
+    # A stack's checkpoint is read only by the same program, which can go on from wherever it stopped.
+    exact = (saver is not None and not isinstance(job.task.functions, Stack)) or watch.callback is not None
     adopted = sharing.adopted(job)
     workers = [Worker(adopted, program) for program in plan(adopted, polish, exact)]
     if adopted is not job:  # What was measured may be of a far cheaper problem.

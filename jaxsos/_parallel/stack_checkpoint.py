@@ -1,0 +1,73 @@
+"""The state of a `Stack` of searches in a file, from which the very same job can go on."""
+
+import contextlib
+import io
+import logging
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxsos._engine.driver import Run
+from jaxsos._engine.job import Job
+from jaxsos._parallel import dispatch, distributed
+from jaxsos._util.files import write_atomically
+from jaxsos._version import VERSION
+
+log = logging.getLogger("jaxsos")
+
+SECONDS_BETWEEN_SAVES = 60.0
+# A large state is saved less often, so that saving takes no more than this share of the time.
+_LARGEST_SHARE = 0.03
+
+
+class StackSaver:
+    """What `rounds.Saver` describes. Unlike the checkpoint of `minimize`, it costs a short job nothing.
+
+    The file holds the program's own state, and so is named after the whole job and the versions in use.
+    """
+
+    def __init__(self, folder: Path, job: Job) -> None:
+        self.path = folder / f"{distributed.job_name(job)}-{VERSION}-{jax.__version__}.npz"
+        self._current: Callable[[], Run | None] = lambda: None
+        self._due = time.perf_counter() + SECONDS_BETWEEN_SAVES
+
+    def compiled_runs(self, job: Job) -> tuple[Job, Run | None]:
+        if not self.path.exists():
+            return job, None
+        structure = jax.tree.structure(dispatch.plan(job)[0].start.out_info[0])
+        try:
+            with np.load(self.path, allow_pickle=False) as file:
+                return job, structure.unflatten([file[f"arr_{k}"] for k in range(len(file.files))])
+        except (zipfile.BadZipFile, EOFError, KeyError, OSError, ValueError):
+            log.warning(f"{self.path} is damaged, so its cells start again")
+            return job, None
+
+    @contextlib.contextmanager
+    def keeping(self, current: Callable[[], Run | None]) -> Iterator[None]:
+        self._current = current
+        try:
+            yield
+        except KeyboardInterrupt:
+            with contextlib.suppress(OSError):
+                self._save()
+            raise
+
+    def seconds_to_next_save(self) -> float:
+        return self._due - time.perf_counter()
+
+    def save_if_due(self) -> None:
+        if self.seconds_to_next_save() <= 0:
+            self._save()
+
+    def _save(self) -> None:
+        began = time.perf_counter()
+        if (runs := self._current()) is not None:
+            archive = io.BytesIO()
+            np.savez(archive, *jax.tree.leaves(runs))
+            write_atomically(self.path, archive.getvalue())
+        now = time.perf_counter()
+        self._due = now + max(SECONDS_BETWEEN_SAVES, (now - began) / _LARGEST_SHARE)
