@@ -44,14 +44,18 @@ _REDUCTIONS = frozenset({"reduce", "reduce_max", "reduce_min", "reduce_sum"})
 _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "key<fry>", "uint32", "uint64"})
 
 
-def compiler_options(holds: Collection[str] = ()) -> dict[str, Any]:
-    """For a program of our own: the widest vectors that the CPU has.
+def compiler_options(level: int | None = None, holds: Collection[str] = ()) -> dict[str, Any]:
+    """For a program of our own: the widest vectors that the CPU has, and LLVM's optimisation `level`.
 
     `holds` is that of the signature of the user's functions in it.
     """
     if not tunes_cpu():
         return {}
-    options = {"xla_cpu_prefer_vector_width": 512}
+    # XLA would split a program in 32 parts to compile side by side, and each part has a cost of its own.
+    parts = min(2 * (os.cpu_count() or 1), 32)
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": parts}
+    if level is not None and not jax.config.values["jax_disable_most_optimizations"]:
+        options["xla_backend_optimization_level"] = level
     # JAX 0.10 still has an older code generator. It compiles three times as fast, but its scatters are slow.
     if VERSION == (0, 10) and "scatter" not in holds:
         options["xla_cpu_use_fusion_emitters"] = False
