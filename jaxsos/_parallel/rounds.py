@@ -88,16 +88,11 @@ class Rounds:
         return self.table.result_so_far()
 
     def _runs(self) -> Run | None:
-        """All runs as NumPy arrays, in the form that they have on a CPU. None until all have started."""
+        """All runs as NumPy arrays. None until all have started."""
         chunks = sorted(self._all(), key=lambda chunk: chunk.runs.start)
         if sum(len(chunk.runs) for chunk in chunks) < len(self.table.runs):
             return None
-        # A checkpoint's program stops between generations, so a run's turn is 0 even on an accelerator.
-        states = [chunk.worker.fetched(chunk.state._replace(turn=None)) for chunk in chunks]
-        counts = [len(chunk.runs) for chunk in chunks]
-        return jax.tree.map(
-            lambda *arrays: np.concatenate([a[:n] for a, n in zip(arrays, counts, strict=True)]), *states
-        )
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *(chunk.saved() for chunk in chunks))
 
     def _start(self, saved: Run | None) -> None:
         runs, program = self.table.runs, self.workers[0].program
