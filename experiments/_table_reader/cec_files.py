@@ -95,7 +95,7 @@ def _matrix(path: Path, lines: list[Line]) -> Grid | None:
 
 
 def _run_columns(line: Line) -> list[int]:
-    """The columns that a header numbers from 0 or 1, as in "Run 1, Run 2". None for any other line."""
+    """The columns that a header numbers from 0 or 1, as in "Run 1, Run 2". Empty for any other line."""
     found = {
         c: int(match["number"])
         for c, cell in enumerate(line.cells)
@@ -112,7 +112,7 @@ def _checkpoints(matrix: np.ndarray, runs_in_rows: bool) -> np.ndarray:
     if len(matrix) > 1:
         is_whole = np.all(matrix == matrix.round(), axis=1)
         stands_out = not is_whole[-2] and matrix[-1].min() >= 1000
-        if is_whole[-1] and matrix[-1].min() >= 1 and (len(matrix) == _ROWS_OF_CEC2022 or stands_out):
+        if is_whole[-1] and (len(matrix) == _ROWS_OF_CEC2022 or stands_out):
             matrix = matrix[:-1]
     if min(matrix.shape) > 1 and len(matrix) > 2 and np.all(matrix[1:, 0] > matrix[:-1, 0]):
         matrix = matrix[:, 1:]

@@ -13,7 +13,7 @@ from pathlib import Path
 from jaxsos.experiments._table_reader.cec_files import cec_grid
 from jaxsos.experiments._table_reader.cells import Grid, label
 from jaxsos.experiments._table_reader.find_table import find_table
-from jaxsos.experiments._table_reader.headings import SUMMARY, role_of, statistic_of
+from jaxsos.experiments._table_reader.headings import NAMING_ROLES, SUMMARY, role_of, statistic_of
 from jaxsos.experiments._table_reader.lines import Line, split_lines
 from jaxsos.experiments._table_reader.numbers import has_fractions, readings
 from jaxsos.experiments._table_reader.statistics_by_column import from_headings, from_pairs, from_two_headers
@@ -46,6 +46,8 @@ def read_grid(
             raise ValueError("it is text, and has no sheets; leave out --sheet")
         lines = sheet_lines(data, sheet) if text is None else split_lines(text)
         grid = cec_grid(path, lines, decimal, runs_in_rows=rows == "runs")
+        if grid is not None and leave_out:
+            raise ValueError("--leave-out is not for CEC result files; name only the files that you want")
         if grid is None:
             above, header, body = find_table(lines)
             grid = Grid(path, header, body)
@@ -82,7 +84,7 @@ def _without_second_header(grid: Grid) -> Grid:
         return grid
     first, *rest = grid.body
     roles = {role_of(cell) for cell in first.cells if cell}
-    names_index = roles <= {"problem", "method", "dim"} and roles != {"dim"} and not first.cells[-1]
+    names_index = roles <= set(NAMING_ROLES) and roles != {"dim"} and not first.cells[-1]
     over = {heading for heading, cell in zip(grid.header.cells, first.cells, strict=True) if cell}
     are_statistics = first.filled > 1 and all(map(statistic_of, filter(None, first.cells)))
     if names_index or (are_statistics and len(over - {""}) == 1):

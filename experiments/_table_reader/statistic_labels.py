@@ -34,7 +34,7 @@ def are_statistics(labels: Sequence[str], wanted: str | None) -> bool:
     if not any(count > 1 and (is_main(kind) or same_label(kind, wanted)) for kind, count in counts.items()):
         return False
     known = sum(count for kind, count in counts.items() if statistic_of(kind) or same_label(kind, wanted))
-    # Runs of a method, with their mean under them, also have labels that all recur: but more often than it.
+    # In a table of runs with a Mean row under each group, the methods' names recur too, but more often.
     most = max(count for kind, count in counts.items() if is_main(kind) or same_label(kind, wanted))
     recur_alike = all(1 < count <= most or is_total(kind) for kind, count in counts.items())
     return 2 * known > counts.total() or recur_alike
@@ -44,9 +44,8 @@ def choose(labels: Sequence[str], wanted: str | None) -> list[int]:
     """The places of the statistic to compare: the one that is wanted, or else the mean, or the only one."""
     kinds = [_kind(label) for label in labels]
     present = set(kinds) - {""}
-    kind = (
-        _kind(wanted) if wanted else present.pop() if len(present) == 1 and "std" not in present else "mean"
-    )
+    default = present.pop() if len(present) == 1 and "std" not in present else "mean"
+    kind = _kind(wanted) if wanted else default
     chosen = [i for i, label in enumerate(labels) if same_label(label, wanted)]
     if chosen := chosen or [i for i, found in enumerate(kinds) if found == kind]:
         return chosen
@@ -59,12 +58,12 @@ def choose(labels: Sequence[str], wanted: str | None) -> list[int]:
 def refuse_gaps(labels: Sequence[str], names: Sequence[str], chosen: Sequence[int], part: str) -> None:
     """A problem or a method that lacks the chosen statistic must not vanish from the comparison."""
     counts = Counter(_kind(label) for label in labels if is_main(label))
-    same_kind = counts[_kind(labels[chosen[0]])]
     have = {names[index] for index in chosen}
     lacking = [name for label, name in zip(labels, names, strict=True) if is_main(label) and name not in have]
     lacking = [name for name in lacking if not is_total(name)]
-    # Equal counts allow for a name that is written over two cells, as "F1" and then "Sphere".
-    if lacking and (len(chosen) < max(counts.values()) or same_kind != min(counts.values())):
+    # If every statistic comes equally often, none is missing: one name is written over two cells, as "F1"
+    # and then "Sphere".
+    if lacking and set(counts.values()) != {len(chosen)}:
         raise ValueError(
             f"{lacking[0]!r} has no {part} labelled {labels[chosen[0]]!r}; add one, or name a statistic that "
             "all have with --statistic"
