@@ -4,7 +4,6 @@ An optax optimizer knows nothing of constraints, so it steps until it meets one.
 quadratic programming slides along them.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -33,18 +32,21 @@ class _Descent(NamedTuple):
     moving: Array
 
 
-def finish(task: Task, method: Method, run: driver.Run, polish: Polish | None) -> Result:
+def finish(
+    task: Task, method: Method, run: driver.Run, polish: Polish | None, most_evals: Array | None = None
+) -> Result:
+    """The run's result, after a polish with the evaluations kept for that, but at most `most_evals`."""
     if polish is not None:
         # A search that ended early is polished too, with no more than the share kept for that.
         share = jnp.minimum(task.max_evals - task.search_evals, task.max_evals - run.nfev)
-        limited = dataclasses.replace(task, max_evals=run.nfev + share)
-        polished = _descend(limited, run._replace(last_gain=None), polish)
-        polished = _slide(limited, polished) if task.constrained else polished
+        until = run.nfev + (share if most_evals is None else jnp.minimum(share, most_evals))
+        polished = _descend(task, run._replace(last_gain=None), polish, until)
+        polished = _slide(task, polished, until) if task.constrained else polished
         run = driver.with_history(task, method, polished._replace(last_gain=run.last_gain))
     return result_of(task, method, run)
 
 
-def _descend(task: Task, run: driver.Run, polish: Polish) -> driver.Run:
+def _descend(task: Task, run: driver.Run, polish: Polish, until: Array) -> driver.Run:
     """Projected steps. One that is not finite is halved until it is, and one that is infeasible is the last.
 
     A value with its gradient counts as one evaluation, and so does each trial of a line search.
@@ -92,18 +94,18 @@ def _descend(task: Task, run: driver.Run, polish: Polish) -> driver.Run:
             return _Descent(now, behind, descent.anchor, descent.optimizer, (behind != x).any() & feasible)
 
         # A line search starts only if its longest course, and a look at where it ends, can be paid for.
-        affordable = driver.evals_left(task, now, task.max_evals) > reserve
+        affordable = driver.evals_left(task, now, until) > reserve
         stop = _Descent(now, x, x, descent.optimizer, jnp.bool_(False))
         return lax.cond(usable, lambda: lax.cond(affordable & feasible, forward, lambda: stop), back)
 
     def going(descent: _Descent) -> Array:
-        return descent.moving & (driver.evals_left(task, descent.run, task.max_evals) > 0)
+        return descent.moving & (driver.evals_left(task, descent.run, until) > 0)
 
     first = _Descent(run, origin, origin, optimizer.init(origin), is_number(run.best.scores.fitness))
     return lax.while_loop(going, step, first).run
 
 
-def _slide(task: Task, run: driver.Run) -> driver.Run:
+def _slide(task: Task, run: driver.Run, until: Array) -> driver.Run:
     """Sequential quadratic programming. A point with its gradient and Jacobian counts as one evaluation."""
     lower, upper = task.search_box()
     scale = reach(task, run.best.x)
@@ -123,7 +125,7 @@ def _slide(task: Task, run: driver.Run) -> driver.Run:
 
     def going(loop: tuple[driver.Run, sqp.Descent]) -> Array:
         now, descent = loop
-        return (~descent.done | (now.nfev == run.nfev)) & (driver.evals_left(task, now, task.max_evals) > 0)
+        return (~descent.done | (now.nfev == run.nfev)) & (driver.evals_left(task, now, until) > 0)
 
     details = jax.eval_shape(lambda: _measure(task, run, run.best.x, ("constraints",)).details)
     constraints = jnp.zeros(details.ineq.size + details.eq.size, task.dtype)
