@@ -44,7 +44,7 @@ class Cell:
         history: The best value so far at each checkpoint.
         history_violation: Its violation.
         history_evals: The checkpoints' evaluation counts, shared by all runs.
-        wall_seconds: The time that the cell took, with compilation.
+        wall_seconds: The time that the cell took, with its share of compilation.
         cpu_seconds: The same in processor time, over all threads.
         environment: The versions and the device that it ran with.
         compile_seconds: The part of `wall_seconds` that was spent compiling. None in a cell from 0.1.0.

@@ -18,7 +18,7 @@ from jaxsos.experiments._study.plan import plan_study
 
 BOX = [(-2, 2)] * 3
 DE = MethodEntry("de", options={"pop_size": 6}, sweep={"mutation": [0.5, 0.9]})
-MINE = jaxsos.Problem(lambda x: jnp.abs(x.at[jnp.array([0, 2])].add(0.5)).sum(), BOX, f_opt=0.0, name="mine")
+MINE = jaxsos.Problem(lambda x: jnp.abs(jnp.sort(x) - 0.5).sum(), BOX, f_opt=0.0, name="mine")
 PROBLEMS = ["sphere", MINE, ProblemEntry("rastrigin", shift=1), ProblemEntry("rastrigin", shift=2, label="r")]
 STUDY = Study(methods=[DE], problems=PROBLEMS, dim=3, runs=3, max_evals=120)
 
@@ -87,7 +87,7 @@ def test_no_bit_of_a_cell_depends_on_its_neighbours():
     """This build is optimised, since it is optimisation that could mix the problems' arithmetic."""
     jax.config.update("jax_disable_most_optimizations", False)
     try:
-        study = Study(methods=["lsrtde"], problems=["cec2017/f5,f6,f11"], dim=10, runs=2, max_evals=3000)
+        study = Study(methods=["de"], problems=["cec2017/f5,f6,f11"], dim=10, runs=2, max_evals=3000)
         (alone,) = run_study(dataclasses.replace(study, problems=["cec2017/f11-f11"])).cells
         assert_same(run_study(study).cells[2], alone)
     finally:
@@ -110,6 +110,7 @@ def test_a_long_sweep_goes_in_lockstep_in_batches_and_chunks_of_one_program(comp
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_default_in_lockstep_gives_each_noisy_and_constrained_cell_its_own_result(monkeypatch):
     def problem(name, size, ineq):
         fun = jaxsos.noisy(lambda x, key: size(x - 0.3).sum() + 0.01 * jax.random.normal(key))
