@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from jaxsos._problem.callables import digest
-from jaxsos._problem.several import Stack
+from jaxsos._problem.several import all_functions
 from jaxsos._xla.compat import coordination_client
 
 # A peer whose heartbeat has stood still this long is dead.
@@ -84,8 +84,7 @@ def job_name(job: Any) -> str:
     """The same in two processes only if they search the same problem in the same way."""
     task, method = job.task, job.method
     settings = jax.tree.structure(dataclasses.replace(task, functions=None))
-    functions = task.functions.functions if isinstance(task.functions, Stack) else [task.functions]
-    codes = [each.code.signature.text for each in functions]
+    codes = [each.code.signature.text for each in all_functions(task)]
     described = [*codes, task.dtype, settings, method.name, method.options()]
     # An object's address differs between processes.
     text = re.sub(r"0x[0-9a-fA-F]+", "", repr(described))

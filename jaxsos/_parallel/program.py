@@ -20,7 +20,7 @@ from jaxsos._engine.job import Job
 from jaxsos._engine.polish import Polish, finish
 from jaxsos._engine.result import Result
 from jaxsos._parallel.threads import with_caller_settings
-from jaxsos._problem.several import Alternatives, Stack
+from jaxsos._problem.several import Alternatives, Stack, all_functions
 from jaxsos._problem.task import Task
 from jaxsos._xla.compat import may_rewrite, ordinary_path
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
@@ -63,10 +63,6 @@ class Program:
     def forget_speed(self) -> None:
         self.evals_per_second = _FIRST_GUESS
 
-    @property
-    def lanes(self) -> int:
-        return self.capacity
-
 
 def is_accelerator(device: Any) -> bool:
     return bool(device.platform != "cpu")
@@ -105,17 +101,26 @@ def stages(
         """Also how many evaluations lie behind each run, counting all of them once it is done."""
         chunk = Chunk(*numbers)
         work = functools.partial(loop.advance, until=chunk.until, exact=exact)
-        runs = each(form(functools.partial(_each_search, work, task, method)), runs, chunk.count)
+        one = form(functools.partial(_each_search, work, task, method))
+        if together:
+            runs = jax.vmap(one)(runs)
+        else:
+            runs = lax.fori_loop(0, chunk.count, lambda k, runs: put(runs, k, one(take(runs, k))), runs)
         behind = jnp.where(driver.is_done(task, runs), task.max_evals, runs.nfev)
         return runs, behind.reshape(capacity, -1).min(axis=1)
 
     def end(task: Task, method: Method, numbers: Array, runs: driver.Run) -> Result:
-        result = whole(
-            functools.partial(_each_search, functools.partial(finish, polish=polish), task, method)
-        )
-        return each(result, runs._replace(state=None), Chunk(*numbers).count)
+        one = functools.partial(_each_search, functools.partial(finish, polish=polish), task, method)
+        if _only_copies(task, polish):  # A loop would take longer to compile than the rest of the stage.
+            return jax.vmap(form(one))(runs._replace(state=None))
+        return each(whole(one), runs._replace(state=None), Chunk(*numbers).count)
 
     return start, advance, end
+
+
+def _only_copies(task: Task, polish: Polish | None) -> bool:
+    """Whether making the results involves no arithmetic that could round in one way or another."""
+    return polish is None and task.log is None and not (task.snapshots or task.keep_population)
 
 
 def _each_search(work: Callable[..., T], task: Task, method: Method, *inputs: Any) -> T:
@@ -151,15 +156,16 @@ class _Compilation:
         runs = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=numbers.sharding), shapes
         )
-        options = None if together else compiler_options()
-        compile_now = with_caller_settings(lambda stage: stage.compile(options))
-        pool = ThreadPoolExecutor(3, "jaxsos-compile")
+        # The first and last stages run once, so they get less of the optimiser, which is most of compiling.
+        levels = {advance: None, start: 1, end: 0 if _only_copies(job.task, polish) else None}
+        holds = {word for each in all_functions(job.task) for word in each.code.signature.holds}
+        pool, self._pending = ThreadPoolExecutor(3, "jaxsos-compile"), []
         try:
             # XLA compiles one stage while Python traces the next, so the longest goes first.
-            self._pending = [
-                pool.submit(compile_now, stage.lower(task, method, numbers, last))
-                for stage, last in ((advance, runs), (start, key), (end, runs))
-            ]
+            for stage, level in levels.items():
+                lowered = stage.lower(task, method, numbers, key if stage is start else runs)
+                options = None if together else compiler_options(holds, level)
+                self._pending.append(pool.submit(with_caller_settings(lowered.compile), options))
         finally:
             pool.shutdown(wait=False)
 

@@ -14,10 +14,12 @@ import numpy as np
 from jaxsos._engine import driver, loop
 from jaxsos._engine.evaluation import asked_for, evaluate
 from jaxsos._engine.job import Job
+from jaxsos._parallel import program
 from jaxsos._problem.callables import Functions
 from jaxsos._problem.several import Alternatives, Stack, numbers_of
 from jaxsos._xla import sharding
-from jaxsos._xla.platform import Form, in_form
+from jaxsos._xla.cpu_kernel import compiler_options
+from jaxsos._xla.platform import Form, default_devices, in_form
 
 
 class Kind(NamedTuple):
@@ -49,6 +51,9 @@ def kind_of(job: Job) -> Kind | None:
     if calls_python or task.has_aux or sharding.is_explicit(functions.code.mesh):
         return None
     shape = _form_of((dataclasses.replace(task, functions=None), job.method, job.key))  # type: ignore[arg-type]
+    if not program.is_accelerator(default_devices()[0]):
+        # The compiler's options depend on the functions, and one's must not change the rounding of another.
+        shape = shape, tuple(compiler_options(functions.code.signature.holds).items())
     return Kind(shape, _form_of(functions), sum(getattr(x, "nbytes", 8) for x in jax.tree.leaves(functions)))
 
 

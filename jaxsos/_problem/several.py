@@ -100,6 +100,11 @@ Several = Alternatives | Stack
 _BUDGET = ("max_evals", "search_evals", "final_evals")
 
 
+def all_functions(task: Task) -> tuple[Functions, ...]:
+    """Those of each problem that the task holds."""
+    return task.functions.functions if isinstance(task.functions, Several) else (task.functions,)
+
+
 def numbers_of(task: Task) -> Task:
     """What may differ between the searches of a stack, besides their functions."""
     return replace(task, **dict.fromkeys(("functions", *_BUDGET)))  # type: ignore[arg-type]
