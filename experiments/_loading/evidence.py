@@ -1,7 +1,8 @@
 """Whether a user's problem or method is still what it was when a cell ran."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -28,13 +29,13 @@ class Evidence(NamedTuple):
         state: A digest of all that it holds.
         hidden: Something whose contents that digest lacks.
         trace: A digest of what JAX traces, if that is all that it does.
-        blind_spot: Something that its fingerprint lacks.
+        blind_spot: Looks for something that its fingerprint lacks. Only a cell from 0.1.0 needs that.
     """
 
     state: str
     hidden: str | None
     trace: str | None
-    blind_spot: str | None
+    blind_spot: Callable[[], str | None]
 
     def digests(self) -> dict[str, str | None]:
         return {"state": self.state, "trace": self.trace}
@@ -42,7 +43,7 @@ class Evidence(NamedTuple):
     def doubt(self, stored: Mapping[str, Any] | None, *, same_versions: bool) -> Doubt | None:
         """None if the object is surely the one that `stored` describes. A cell from 0.1.0 stored nothing."""
         if stored is None:
-            return None if self.blind_spot is None else Doubt(self.blind_spot)
+            return None if (unseen := self.blind_spot()) is None else Doubt(unseen)
         if self.trace and stored["trace"] == self.trace:
             return None
         # Another version of JAX or jaxsos may trace the same function differently.
@@ -54,7 +55,7 @@ class Evidence(NamedTuple):
 
 
 def method_evidence(kind: type) -> Evidence:
-    return Evidence(*state_of(kind), None, blind_spot(kind, source_is_hashed=False))
+    return Evidence(*state_of(kind), None, functools.partial(blind_spot, kind, source_is_hashed=False))
 
 
 def problem_evidence(problem: Problem, *, from_file: bool, is_moved: bool) -> Evidence:
@@ -70,7 +71,9 @@ def problem_evidence(problem: Problem, *, from_file: bool, is_moved: bool) -> Ev
     place = [layout, problem.x_opt if is_moved else None]
     state, trace = state_of([functions, place]), _trace_digest(problem, variables)
     return Evidence(
-        *state, trace and fingerprint([trace, place]), blind_spot(functions, source_is_hashed=from_file)
+        *state,
+        trace and fingerprint([trace, place]),
+        functools.partial(blind_spot, functions, source_is_hashed=from_file),
     )
 
 

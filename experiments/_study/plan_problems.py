@@ -126,15 +126,16 @@ def _bounds(entry: ProblemEntry) -> Any:
 
 
 def _has_fixed_dim(entry: ProblemEntry, base: Path) -> bool:
-    if isinstance(entry.problem, str) and not _is_file(entry.problem):
-        listed = (entry.bounds is not None and not _is_one_pair(_bounds(entry))) or dim_of_start(entry.x0)
-        return bool(listed) or (entry.problem in ENTRIES and len(ENTRIES[entry.problem].dims) == 1)
-    # A user's problem that can be built with no dimension given has one of its own.
-    try:
-        _load(entry, None, Path(base))
-    except ValueError:
-        return False
-    return True
+    """Whether the problem, its bounds or its starting point settle the dimension, in place of the study."""
+    source, has_start = entry.problem, dim_of_start(entry.x0) is not None
+    lists_bounds = entry.bounds is not None and not _is_one_pair(_bounds(entry))
+    if isinstance(source, Problem):
+        return True
+    if (file := file_of(source, Path(base))) is None:
+        return lists_bounds or has_start or (source in ENTRIES and len(ENTRIES[source].dims) == 1)
+    if isinstance(file.attribute(source.rpartition(":")[2]), Problem):
+        return True
+    return has_start or (lists_bounds and np.size(as_bounds(entry.bounds).lower) > 1)
 
 
 def _load(entry: ProblemEntry, dim: int | None, base: Path) -> Problem:

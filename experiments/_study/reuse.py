@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from jaxsos.experiments._loading.user_file import importable
 from jaxsos.experiments._study import store
 from jaxsos.experiments._study.environment import current_environment
 from jaxsos.experiments._study.plan import Plan, PlannedCell
@@ -76,7 +77,9 @@ def _doubts(cell: PlannedCell, about: Mapping[str, Any], assume_unchanged: bool)
     same_versions = about.get("traced_with") == {name: now[name] for name in ("jaxsos", "jax")}
     for part, evidence in cell.evidence.items():
         stored = about.get("evidence", {}).get(part)
-        if (doubt := evidence.doubt(stored, same_versions=same_versions)) is None:
+        with importable(*cell.files):
+            doubt = evidence.doubt(stored, same_versions=same_versions)
+        if doubt is None:
             continue
         if doubt.unseen is None:
             yield f"the {part}'s code or data changed; {_REPLACE}"

@@ -164,7 +164,7 @@ class _Compilation:
             # XLA compiles one stage while Python traces the next, so the longest goes first.
             for stage, level in levels.items():
                 lowered = stage.lower(task, method, numbers, key if stage is start else runs)
-                options = None if together else compiler_options(holds, level)
+                options = None if together else compiler_options(level, holds)
                 self._pending.append(pool.submit(with_caller_settings(lowered.compile), options))
         finally:
             pool.shutdown(wait=False)

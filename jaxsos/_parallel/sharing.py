@@ -53,7 +53,7 @@ def kind_of(job: Job) -> Kind | None:
     shape = _form_of((dataclasses.replace(task, functions=None), job.method, job.key))  # type: ignore[arg-type]
     if not program.is_accelerator(default_devices()[0]):
         # The compiler's options depend on the functions, and one's must not change the rounding of another.
-        shape = shape, tuple(compiler_options(functions.code.signature.holds).items())
+        shape = shape, tuple(compiler_options(holds=functions.code.signature.holds).items())
     return Kind(shape, _form_of(functions), sum(getattr(x, "nbytes", 8) for x in jax.tree.leaves(functions)))
 
 
