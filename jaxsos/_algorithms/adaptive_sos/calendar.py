@@ -11,9 +11,9 @@ DIFFERENTIAL, CMA_ES, COORDINATES = "mcp"
 
 # Evaluations a variable. Up to the first, CMA-ES has the whole budget; from the second, only its opening.
 _SMALL_BUDGET, _AMPLE_BUDGET = 300, 1000
-# CMA-ES descends an ill-conditioned valley in about this many times D·(D + 10) evaluations. It needs more
-# along constraints, where it is also the best of the three.
-_DESCENT, _CONSTRAINED_DESCENT = 20, 100
+# With its finishes, CMA-ES descends an ill-conditioned valley in about the first number times D·(D + 30)
+# evaluations. Along constraints, where it is the best of the three, it needs the second times D·(D + 10).
+_DESCENT, _CONSTRAINED_DESCENT = 10, 100
 # The least and greatest fraction of the budget for CMA-ES's opening. With `x0` and no constraint, it has the
 # greatest.
 _OPENING, _CONSTRAINED_OPENING = (0.06, 0.4), (0.4, 0.9)
@@ -33,7 +33,7 @@ def _seasons(context: Context) -> list[tuple[str, Array]]:
     if context.best.scores.violation is not None:
         opening = jnp.clip(_CONSTRAINED_DESCENT * (dim + 10) / per_variable, *_CONSTRAINED_OPENING)
     else:
-        opening = jnp.clip(_DESCENT * (dim + 10) / per_variable, _OPENING[context.has_x0], _OPENING[1])
+        opening = jnp.clip(_DESCENT * (dim + 30) / per_variable, _OPENING[context.has_x0], _OPENING[1])
         if dim <= finishing.FEW_VARIABLES:
             opening = jnp.maximum(opening, jnp.minimum(_HOPPING_EVALS / budget, _MOST_HOPPING))
     rest = (1 - opening) * jnp.clip((per_variable - _SMALL_BUDGET) / (_AMPLE_BUDGET - _SMALL_BUDGET), 0, 1)
@@ -42,7 +42,7 @@ def _seasons(context: Context) -> list[tuple[str, Array]]:
         # SQP has the seasons of the coordinate search. It converges in about 2D + 20 iterations, or not at
         # all.
         wanted = (2 * dim + 20) * (dim + 3) / budget
-        first, last = jnp.minimum(wanted, _FIRST_SQP), jnp.minimum(2 * wanted, _LAST_SQP)
+        first, last = jnp.minimum(wanted, _FIRST_SQP), jnp.minimum(wanted, _LAST_SQP)
         others = 1 - first - last
         return [
             (COORDINATES, first),

@@ -22,7 +22,7 @@ from jaxsos._core.rows import choose
 # Beyond these the quadratic programs cost more than they are likely to save.
 MOST_VARIABLES, _MOST_CONSTRAINTS = sqp.LARGEST_DENSE, 256
 # Passes over the quadratic program in one iteration. If they do not solve it, the next goes on with it.
-_PASSES = 4
+_PASSES = 3
 
 
 class ConstrainedFinish(NamedTuple):
