@@ -69,6 +69,8 @@ def plan(job: Job, polish: Polish | None = None, exact: bool = False) -> list[Pr
     if not _program.is_accelerator(devices[0]):
         runs, affordable = len(distributed.my_share(job.runs)), room / 2 // max(first.bytes, 1)
         workers = max(int(min(max(_cores(), workers), runs, affordable)), 1)
+        if workers > 1 and first.most_threads is not None:
+            workers = min(workers, first.most_threads)
     others = [program_for(job, polish, device, first.capacity, exact) for device in devices[1:workers]]
     return list(itertools.islice(itertools.cycle([first, *others]), workers))
 

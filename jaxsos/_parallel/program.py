@@ -19,11 +19,12 @@ from jaxsos._engine import driver, loop
 from jaxsos._engine.job import Job
 from jaxsos._engine.polish import Polish, finish
 from jaxsos._engine.result import Result
-from jaxsos._parallel.threads import with_caller_settings
+from jaxsos._parallel.threads import cores, with_caller_settings
 from jaxsos._problem.several import Alternatives, Stack, all_functions
 from jaxsos._problem.task import Task
 from jaxsos._xla.compat import may_rewrite, ordinary_path
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
+from jaxsos._xla.lapack import most_at_once
 from jaxsos._xla.platform import Form, in_form, tunes_cpu
 
 T = TypeVar("T")
@@ -59,6 +60,10 @@ class Program:
     capacity: int  # The most runs in a chunk.
     bytes: int
     evals_per_second: float = _FIRST_GUESS  # As last measured.
+
+    @functools.cached_property
+    def most_threads(self) -> int | None:
+        return most_threads(self.start, self.advance, self.finish)
 
     def forget_speed(self) -> None:
         self.evals_per_second = _FIRST_GUESS
@@ -132,6 +137,12 @@ def _each_search(work: Callable[..., T], task: Task, method: Method, *inputs: An
 def settings() -> tuple[Any, ...]:
     """The present values of the settings that change what is compiled."""
     return (*(jax.config.values[name] for name in _SETTINGS), may_rewrite())
+
+
+def most_threads(*compiled: Any) -> int | None:
+    """How many threads can run these on a CPU without a deadlock in LAPACK, or None for any number."""
+    most = min(most_at_once(each, cores()) for each in compiled)
+    return None if most == cores() > 1 else most
 
 
 def bytes_needed(compiled: Any) -> int:

@@ -137,7 +137,7 @@ class _Sweep:
             return [first, *map(self._element.program, devices[1:])]
         # A CPU's devices share its cores, so one program serves them all.
         affordable = memory.device_bytes(devices[0]) / 2 // max(first.bytes, 1)
-        return [first] * max(int(min(cores(), affordable, self._length)), 1)
+        return [first] * max(int(min(first.most_threads or cores(), affordable, self._length)), 1)
 
     def _serve(self, program: ChunkProgram, workers: int, report: Callable[[int], None]) -> None:
         # An accelerator computes a whole chunk however few of its rows are in use.

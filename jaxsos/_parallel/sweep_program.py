@@ -35,6 +35,7 @@ class ChunkProgram(NamedTuple):
     device: Any
     capacity: int
     bytes: int
+    most_threads: int | None
 
 
 def _is_key(kind: Any) -> bool:
@@ -116,7 +117,8 @@ class ElementFunction:
         ]
         chunk = jax.jit(in_lockstep if _program.is_accelerator(device) else in_turn, out_shardings=there)
         compiled = chunk.lower(count, arrays).compile()
-        return ChunkProgram(compiled, device, capacity, _program.bytes_needed(compiled))
+        threads = None if _program.is_accelerator(device) else _program.most_threads(compiled)
+        return ChunkProgram(compiled, device, capacity, _program.bytes_needed(compiled), threads)
 
 
 _programs: OrderedDict[Any, ChunkProgram] = OrderedDict()
