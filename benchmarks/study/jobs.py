@@ -39,7 +39,7 @@ def fit(curve: jax.Array, start: jax.Array) -> jaxsos.Result:
     def misfit(x: jax.Array) -> jax.Array:
         return jnp.sum((x[0] * jnp.exp(-x[1] * TIMES) + x[2] - curve) ** 2)
 
-    return jaxsos.minimize(misfit, [(0, 5), (0, 5), (-1, 1)], x0=start, key=0, max_evals=2000)
+    return jaxsos.minimize(misfit, [(0, 5), (0, 5), (-1, 1)], x0=start, key=0, max_evals=1500)
 
 
 def fits(way: str, count: str) -> dict[str, Any]:

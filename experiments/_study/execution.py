@@ -161,9 +161,8 @@ class Execution:
             checkpoint.unlink(missing_ok=True)
 
     def _fail(self, work: Work, error: Exception) -> None:
-        if (
-            distributed.count() > 1
-        ):  # The other processes may not have met the fault, and would be out of step.
+        # Other processes may not have met the fault, so going on would put them out of step.
+        if distributed.count() > 1:
             error.add_note(f"jaxsos: this was in {work.cell}")
             raise error
         log.warning(f"{work.cell} failed, and the other cells go on: {describe(error)}")

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -30,6 +30,9 @@ from jaxsos._xla.platform import Form, in_form, tunes_cpu
 T = TypeVar("T")
 
 _PROGRAMS_KEPT = 64
+# A program for many problems is large. A study needs the present one and the next, and the
+# one before is still more recently used than the present one when the next is begun.
+_SHARED_PROGRAMS_KEPT = 3
 # Evaluations a second, until they have been measured. It is low, to keep the first slice of a search short.
 _FIRST_GUESS = 16_384.0
 # JAX's settings that change what a program computes.
@@ -160,6 +163,7 @@ class _Compilation:
 
     def __init__(self, job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool) -> None:
         self._device, self._capacity, together = device, capacity, is_accelerator(device)
+        self.is_shared = len(all_functions(job.task)) > 1
         given = (job.task, job.method, np.zeros(3, "int32"), job.key)
         task, method, numbers, key = jax.device_put(given, device)
         start, advance, end = (jax.jit(_paired(stage)) for stage in stages(polish, capacity, together, exact))
@@ -191,19 +195,42 @@ _programs: OrderedDict[Any, _Compilation] = OrderedDict()
 _programs_lock = threading.Lock()
 
 
-def _signature(job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool) -> Any:
-    leaves, structure = jax.tree.flatten((job.task, job.method, job.key))
+class _Signature(NamedTuple):
+    """All that a compiled program depends on."""
+
+    job: Hashable
+    rest: Hashable
+
+
+def form_of(tree: Any) -> Hashable:
+    """What compiled code knows of a pytree: its structure, and the types of its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(jax.typeof, leaves))
+
+
+def _signature(job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool) -> _Signature:
     together = is_accelerator(device)
     exact &= together  # A CPU is always exact.
-    return structure, tuple(map(jax.typeof, leaves)), polish, device, capacity, together, exact, settings()
+    return _Signature(form_of(job[:3]), (polish, device, capacity, together, exact, settings()))
 
 
-def _compilation(signature: Any, *arguments: Any) -> _Compilation:
+def _compilation(signature: _Signature, *arguments: Any) -> _Compilation:
     with _programs_lock:
         _programs[signature] = found = _programs.pop(signature, None) or _Compilation(*arguments)
         if len(_programs) > _PROGRAMS_KEPT:
             _programs.popitem(last=False)
+        if found.is_shared:
+            _forget_old_shared_programs()
     return found
+
+
+def _forget_old_shared_programs() -> None:
+    """A job's programs for several devices count as one."""
+    shared = [signature for signature, kept in reversed(_programs.items()) if kept.is_shared]
+    recent = list(dict.fromkeys(signature.job for signature in shared))[:_SHARED_PROGRAMS_KEPT]
+    for signature in shared:
+        if signature.job not in recent:
+            del _programs[signature]
 
 
 def begin_compiling(job: Job, device: Any, capacity: int) -> None:

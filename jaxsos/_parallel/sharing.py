@@ -36,11 +36,6 @@ class Kind(NamedTuple):
     data_bytes: int
 
 
-def _form_of(tree: Any) -> Hashable:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(jax.typeof, leaves))
-
-
 def kind_of(job: Job) -> Kind | None:
     """None for a job that must have a program to itself.
 
@@ -50,11 +45,13 @@ def kind_of(job: Job) -> Kind | None:
     calls_python = task.on_host or "python" in functions.code.signature.holds
     if calls_python or task.has_aux or sharding.is_explicit(functions.code.mesh):
         return None
-    shape = _form_of((dataclasses.replace(task, functions=None), job.method, job.key))  # type: ignore[arg-type]
+    shape = program.form_of((dataclasses.replace(task, functions=None), job.method, job.key))  # type: ignore[arg-type]
     if not program.is_accelerator(default_devices()[0]):
         # The compiler's options depend on the functions, and one's must not change the rounding of another.
         shape = shape, tuple(compiler_options(holds=functions.code.signature.holds).items())
-    return Kind(shape, _form_of(functions), sum(getattr(x, "nbytes", 8) for x in jax.tree.leaves(functions)))
+    return Kind(
+        shape, program.form_of(functions), sum(getattr(x, "nbytes", 8) for x in jax.tree.leaves(functions))
+    )
 
 
 def constraints_seen(job: Job) -> Hashable:
@@ -119,7 +116,7 @@ _in_use: contextvars.ContextVar[SharedProgram | None] = contextvars.ContextVar("
 
 def adopted(job: Job) -> Job:
     """`job` for the shared program that is in use, if one is."""
-    return job if (program := _in_use.get()) is None else program.adopt(job)
+    return job if (shared := _in_use.get()) is None else shared.adopt(job)
 
 
 def _kind(job: Job) -> Kind:

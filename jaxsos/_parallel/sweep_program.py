@@ -1,6 +1,7 @@
 """The compiled program of a sweep, which takes a chunk of a fixed size whatever the sweep's length."""
 
 import math
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -15,7 +16,6 @@ from jaxsos._core.rows import put, take
 from jaxsos._engine import memory
 from jaxsos._parallel import program as _program
 from jaxsos._util.checks import is_traced
-from jaxsos._xla.rewrite import operations
 from jaxsos._xla.tracing.signature import signature_of, trace
 
 _PROGRAMS_KEPT = 32
@@ -74,9 +74,6 @@ class ElementFunction:
         # Under an outer `grad` or `vmap`, the function may close over what is being transformed.
         self.is_transformed = is_traced(traced.consts)
         self._signature = signature_of(traced)
-        arrays: list[Any] = [x.aval for operation in operations(traced) for x in operation.outvars]
-        sizes = [getattr(array, "size", 1) for array in (*self.inputs, *arrays)]
-        self._largest_array = max(*sizes, 1)
         self._programs: dict[Any, ChunkProgram] = {}
 
     def program(self, device: Any) -> ChunkProgram:
@@ -91,7 +88,7 @@ class ElementFunction:
 
     def _fitted(self, device: Any) -> ChunkProgram:
         if _program.is_accelerator(device):
-            capacity = min(_BUSY_ARRAY // self._largest_array, _ACCELERATOR_CHUNK)
+            capacity = min(_BUSY_ARRAY // self._largest_array(), _ACCELERATOR_CHUNK)
         else:
             row_bytes = sum(math.prod(k.shape) * k.dtype.itemsize for k in (*self.inputs, *self.outputs))
             capacity = min(_CPU_CHUNK_BYTES // max(row_bytes, 1), _CPU_CHUNK)
@@ -100,6 +97,11 @@ class ElementFunction:
             program = self._compiled(device, max(int(program.capacity * room / program.bytes / 2), 1))
         memory.require("one element of this sweep", program.bytes, room, "make the function smaller")
         return program
+
+    def _largest_array(self) -> int:
+        """The most numbers in any array of one element's computation."""
+        shapes = set(re.findall(r"tensor<([\dx]+)x", self._call.lower(self.inputs).as_text()))
+        return max([1, *(math.prod(map(int, shape.split("x"))) for shape in shapes)])
 
     def _compiled(self, device: Any, capacity: int) -> ChunkProgram:
         def in_lockstep(count: Array, arrays: list[Array]) -> list[Array]:

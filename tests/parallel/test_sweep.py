@@ -64,6 +64,14 @@ def test_pytrees_keywords_and_keys_go_as_through_vmap(form, length):
     assert np.diff([0, *(done for done, _ in seen)]).max(initial=0) <= 7
 
 
+def test_an_accelerators_chunk_is_smaller_for_a_larger_function(monkeypatch):
+    monkeypatch.setattr(program, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(sweep_program, "_BUSY_ARRAY", 10_000)
+    seen = []
+    jaxsos.sweep(lambda x: jnp.outer(x, x).max(), lambda done, _: seen.append(done))(np.ones((10, 50)))
+    assert seen == [4, 8, 10]
+
+
 def test_ctrl_c_keeps_the_first_elements(form):
     def interrupt(done, total):
         if done >= 20:

@@ -83,6 +83,13 @@ def test_one_program_gives_every_cell_the_result_of_a_plain_search(compilations)
 
 
 @pytest.mark.slow
+def test_only_the_latest_shared_programs_are_kept(compilations):
+    methods = [jaxsos.sos(pop_size=size, phases="c") for size in (3, 4, 5, 6)]
+    run_study(dataclasses.replace(STUDY, methods=methods, problems=PROBLEMS[:2]))
+    assert (len(compilations), len(program._programs)) == (4, 3)
+
+
+@pytest.mark.slow
 def test_no_bit_of_a_cell_depends_on_its_neighbours():
     """This build is optimised, since it is optimisation that could mix the problems' arithmetic."""
     jax.config.update("jax_disable_most_optimizations", False)
