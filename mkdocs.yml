@@ -39,26 +39,32 @@ nav:
   - Start:
       - Installation: index.md
       - Tutorial: tutorial.md
-      - Choosing a method: choosing.md
       - Troubleshooting: troubleshooting.md
       - Glossary: glossary.md
   - Solving a problem:
       - Using minimize: minimize.md
+      - Choosing a method: choosing.md
       - No box, or wide ranges: unbounded.md
       - Constraints: constraints.md
+      - Discrete variables: discrete.md
       - Noise: noise.md
-      - Many problems at once: sweep.md
-      - Stopping and watching: stopping.md
-      - Gradients through a search: gradients.md
-      - Fitting with diffrax: diffrax.md
       - Objectives outside JAX: outside-jax.md
+      - Stopping and watching: stopping.md
       - Checkpoints: checkpoints.md
+  - Research code:
+      - Inside your JAX program: transformations.md
+      - Gradients through a search: gradients.md
+      - Your own loop, compiled: own-loop.md
+      - Many problems at once: sweep.md
+      - Fitting with diffrax: diffrax.md
   - Writing a paper:
       - Your own method: adding-a-method.md
       - Problems: problems.md
       - Studies: studies.md
       - Statistics: statistics.md
+      - What to cite: references.md
   - Methods:
+      - All methods: methods.md
       - The default: adaptive-sos.md
       - Searching with gradients: memetic.md
       - Baselines: baselines.md
@@ -76,5 +82,6 @@ nav:
       - Performance: performance.md
       - Compatibility: compatibility.md
       - Study store format: store-format.md
+  - How it works:
       - Architecture: architecture.md
-      - What to cite: references.md
+      - Tracing an objective: tracing.md

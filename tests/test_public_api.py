@@ -8,6 +8,8 @@ import re
 import runpy
 from pathlib import Path
 
+import pytest
+
 import jaxsos
 
 HERE = Path(__file__).parent
@@ -55,7 +57,8 @@ def test_the_public_surface_is_the_pinned_one():
     assert list(surface()) == (HERE / "public_api.txt").read_text().splitlines()
 
 
-def test_all_that_release_0_1_0_offered_is_still_there():
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_all_that_a_release_offered_is_still_there(release):
     """Each name, with each of its flags, or its parameters in their order."""
 
     def parts(line):
@@ -63,7 +66,7 @@ def test_all_that_release_0_1_0_offered_is_still_there():
         return name, re.findall(r"(?:^[(:]|,| (?=[-A-Z])) ?(\**[\w-]+(?: = \d+)?)", rest)
 
     now = dict(map(parts, surface()))
-    for name, old in map(parts, (HERE / "public_api-0.1.0.txt").read_text().splitlines()):
+    for name, old in map(parts, (HERE / f"public_api-{release}.txt").read_text().splitlines()):
         kept = [word for word in now[name] if word in old]
         assert sorted(kept) == sorted(old) if " " in name else kept == old, name
 
@@ -78,6 +81,11 @@ def test_the_command_line_reference_is_current():
     assert (HERE.parent / "docs" / "cli.md").read_text("utf-8") == cli["page"](), (
         "run python docs/make_cli.py"
     )
+
+
+def test_the_table_of_methods_is_current():
+    page = runpy.run_path(str(HERE.parent / "docs" / "make_methods.py"))["page"]()
+    assert (HERE.parent / "docs" / "methods.md").read_text("utf-8") == page, "run python docs/make_methods.py"
 
 
 if __name__ == "__main__":

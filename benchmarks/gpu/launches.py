@@ -1,19 +1,24 @@
 """Count the kernels and host waits of whole searches on a Tesla T4, with no GPU present. Nothing is timed.
 
     python benchmarks/gpu/launches.py [METHOD ...] [--case CASE ...] [--program plain|traced]
+                                      [--recorded] [--record]
 
 It needs "jax[cuda12]==0.11.1". Each search is 51 runs of 300,000 evaluations at D=30. Its program is compiled
 for the card, and one run of the same program on the CPU tells how often each loop goes round. The command
-fails if a search does not compile or passes a limit. "traced" is the program of a call under `jit`.
+fails if a search does not compile, or if a count is over 5% above the one in launches.csv. If the rise is
+meant, say why in the commit, and write the new counts with --record. "traced" is the program of a call under
+`jit`, and --recorded takes every row of launches.csv.
 """
 
 import argparse
 import contextlib
+import csv
 import itertools
 import os
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -30,12 +35,12 @@ from jaxsos._engine import loop
 from jaxsos._engine.job import Job, make_job
 from jaxsos._parallel.program import Chunk, stages
 from jaxsos._parallel.traced import solve_traced
+from jaxsos._xla.compat import enable_x64
 from jaxsos._xla.platform import on_accelerator
 
 RUNS, DIM, EVALS = 51, 30, 300_000
-MOST_KERNELS_A_BATCH, FEWEST_BATCHES_A_WAIT = 35, 10
-# Kernels and waits of a whole search in float32, without constraints.
-WHOLE_LIMITS = {"adaptive_sos": (150_000, 3000), "sos": (40_000, 100)}
+RECORD, MOST_RISE = Path(__file__).with_name("launches.csv"), 1.05
+SEARCH, COUNTS = ("method", "case", "program"), ("kernels_a_batch", "kernels", "waits")
 
 
 class Case(NamedTuple):
@@ -123,17 +128,30 @@ def passes_of(job: Job) -> Counter[Any]:
     return tally
 
 
-def faults(method: str, case: Case, batches: int, kernels: int, waits: int) -> list[str]:
-    most = [MOST_KERNELS_A_BATCH * batches, batches // FEWEST_BATCHES_A_WAIT]
-    if case == CASES["float32"]:
-        most = list(map(min, most, WHOLE_LIMITS.get(method, most)))
-    counts = zip(("kernels", "waits"), (kernels, waits), most, strict=True)
-    return [f"over {limit:,} {kind}" for kind, count, limit in counts if count > limit]
+def read_record() -> dict[tuple[str, ...], dict[str, str]]:
+    with RECORD.open(newline="") as file:
+        return {tuple(row[name] for name in SEARCH): row for row in csv.DictReader(file)}
+
+
+def write_record(record: dict[tuple[str, ...], dict[str, str]]) -> None:
+    with RECORD.open("w", newline="") as file:
+        writer = csv.DictWriter(file, (*SEARCH, *COUNTS), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(record[search] for search in sorted(record))
+
+
+def rises(row: dict[str, str], recorded: dict[str, str] | None) -> list[str]:
+    if recorded is None:
+        return ["not recorded"]
+    risen = (
+        name for name in COUNTS if recorded[name] and float(row[name]) > MOST_RISE * float(recorded[name])
+    )
+    return [f"{name} rose from {recorded[name]}" for name in risen]
 
 
 def count(method: str, case: Case, program: str, known: dict[bool, Counter[Any]]) -> tuple[int, int, int]:
     """Batches, kernels and waits. `known` keeps the passes, which no precision or objective changes."""
-    with jax.enable_x64(case.double):
+    with enable_x64(case.double):
         job = job_for(method, case.problem)
         tally = known[job.task.constrained] = known.get(job.task.constrained) or passes_of(job)
         with labelled_loops():
@@ -146,19 +164,26 @@ def main() -> None:
     parser.add_argument("methods", nargs="*", metavar="METHOD", default=jaxsos.methods())
     parser.add_argument("--case", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--program", nargs="+", choices=PROGRAMS, default=["plain"])
-    arguments, failed = parser.parse_args(), False
-    print("| Method | Case | Program | Batches | Kernels | A batch | Waits | |\n" + "|---" * 8 + "|")
-    for method in arguments.methods:
-        known: dict[bool, Counter[Any]] = {}
-        for name, program in itertools.product(arguments.case, arguments.program):
-            try:
-                batches, kernels, waits = count(method, CASES[name], program, known)
-                figures = f"{batches:,} | {kernels:,} | {kernels / batches:.1f} | {waits:,}"
-                wrong = faults(method, CASES[name], batches, kernels, waits)
-            except (jax.errors.JaxRuntimeError, NotImplementedError, TypeError, ValueError) as error:
-                figures, wrong = " | | | ", [str(error).partition("\n")[0]]
-            failed |= bool(wrong)
-            print(f"| `{method}` | {name} | {program} | {figures} | {', '.join(wrong)} |", flush=True)
+    parser.add_argument("--recorded", action="store_true")
+    parser.add_argument("--record", action="store_true")
+    arguments, record, failed = parser.parse_args(), read_record(), False
+    searches = itertools.product(arguments.methods, arguments.case, arguments.program)
+    known: defaultdict[str, dict[bool, Counter[Any]]] = defaultdict(dict)
+    print("| Method | Case | Program | Kernels a batch | Kernels | Waits | |\n" + "|---" * 7 + "|")
+    for search in sorted({*searches, *record} if arguments.recorded else searches):
+        method, case, program = search
+        try:
+            batches, kernels, waits = count(method, CASES[case], program, known[method])
+        except (jax.errors.JaxRuntimeError, NotImplementedError, TypeError, ValueError) as error:
+            figures, wrong = ("", "", ""), [str(error).partition("\n")[0]]
+        else:
+            figures = (f"{kernels / batches:.1f}", str(kernels), str(waits))
+            row = dict(zip((*SEARCH, *COUNTS), (*search, *figures), strict=True))
+            wrong = [] if arguments.record else rises(row, record.get(search))
+            if arguments.record:
+                write_record(read_record() | {search: row})
+        failed |= bool(wrong)
+        print("| " + " | ".join([*search, *figures, ", ".join(wrong)]) + " |", flush=True)
     sys.exit(failed)
 
 

@@ -31,11 +31,23 @@ _CARD = {
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 7 minor: 5 }",
 }
-_TARGET = (
-    'platform_name: "CUDA" device_description_str: "Tesla T4" '
-    "runtime_version { major: 12 minor: 9 } dnn_version_info { major: 9 minor: 7 } "
-    "gpu_device_info { " + " ".join(f"{name}: {value}" for name, value in _CARD.items()) + " }"
-)
+# The L4 is only compiled for.
+CARDS = {
+    "Tesla T4": _CARD,
+    "NVIDIA L4": _CARD
+    | {
+        "core_count": 58,
+        "fpus_per_core": 128,
+        "clock_rate_ghz": 2.04,
+        "device_memory_size": 23_580_639_232,
+        "memory_bandwidth": 300_000_000_000,
+        "l2_cache_size": 48 * 2**20,
+        "shared_memory_per_core": 100 * 2**10,
+        "shared_memory_per_block_optin": 99 * 2**10,
+        "threads_per_core_limit": 1536,
+        "cuda_compute_capability": "{ major: 8 minor: 9 }",
+    },
+}
 # These only name buffers. Any other instruction outside a fusion is a kernel, a library call or a copy.
 _BOOKKEEPING = {"after-all", "bitcast", "constant", "get-tuple-element", "opt-barrier", "parameter", "tuple"}
 
@@ -48,14 +60,31 @@ class Instruction(NamedTuple):
         return re.findall(rf"\b{role}=%([\w.-]+)", self.text)[0]
 
 
+def _description(card: str) -> str:
+    return (
+        f'platform_name: "CUDA" device_description_str: "{card}" '
+        "runtime_version { major: 12 minor: 9 } dnn_version_info { major: 9 minor: 7 } "
+        "gpu_device_info { " + " ".join(f"{name}: {value}" for name, value in CARDS[card].items()) + " }"
+    )
+
+
 def compiled_text(function: Callable[..., Any], *inputs: Any) -> str:
-    (card,) = topologies.get_topology_desc(platform="cuda", target_config=_TARGET, topology="1x1x1").devices
-    on_card = jax.sharding.SingleDeviceSharding(card)
+    """JAX 0.7 compiles without a card, but does not give the text."""
+    return compiled(function, *inputs).as_text()
+
+
+def compiled(function: Callable[..., Any], *inputs: Any, card: str = "Tesla T4") -> Any:
+    topology = topologies.get_topology_desc(
+        platform="cuda", target_config=_description(card), topology="1x1x1"
+    )
+    on_card = jax.sharding.SingleDeviceSharding(topology.devices[0])
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=on_card),
         jax.eval_shape(lambda *a: a, *inputs),
     )
-    return jax.jit(function).lower(*shapes).compile().as_text()
+    # For a newer card XLA would time several kernels for each product, which needs the card.
+    options = {} if card == "Tesla T4" else {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+    return jax.jit(function).lower(*shapes).compile(options)
 
 
 def _computations(text: str) -> dict[str, list[Instruction]]:

@@ -60,6 +60,13 @@ class bat(Method):
         alpha: α.
         gamma: γ.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.bat(loudness=0.5)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     min_frequency: float = 0.0

@@ -39,6 +39,13 @@ class cesos(Symbiosis):
         draws: How mutualism draws its multiplier: "scalar" or "vector".
         schedule: "batched" or "sequential", as for `sos`.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.cesos(entropy=0.2)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     draws: str = "scalar"

@@ -67,6 +67,13 @@ class cloud_bat(Method):
         horizon: nt, in generations.
         alpha: α.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.cloud_bat(pop_size=20)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     pop_size: int = 45

@@ -58,6 +58,13 @@ class cmaes(Method):
         doublings: How many times λ may double. Later restarts keep the largest λ.
         covariance: "full", "diagonal" (Ros and Hansen, 2008), or "auto", which is full up to D = 200.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.cmaes(sigma=0.2)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     pop_size: int | None = None

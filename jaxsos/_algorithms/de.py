@@ -79,6 +79,13 @@ class de(Differential):
         mutation: F.
         recombination: CR, the crossover rate.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.de(strategy="rand1exp", mutation=0.7)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
 
@@ -109,6 +116,13 @@ class eps_de(Differential):
         gradient_rate: Pg, the rate of gradient-based mutation, or None for none. A new rate compiles again.
         gradient_steps: Rg, the most Newton steps for one trial.
         elites: Ne, the number of feasible elites.
+
+    Example:
+        >>> method = jaxsos.eps_de(pop_size=20)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     pop_size: int | None = 40

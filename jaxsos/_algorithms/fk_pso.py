@@ -55,6 +55,13 @@ class fk_pso(Method):
         stall_limit: A particle has stalled when its best has stood for more generations than this.
         radius: The longest jump from the swarm's best, in half-widths of the box.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.fk_pso(pop_size=20)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     pop_size: int | None = 30

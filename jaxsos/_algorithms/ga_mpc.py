@@ -40,6 +40,13 @@ class ga_mpc(Method):
         pop_size: The number of members.
         copy_rate: The probability that a coordinate is copied from the archive.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.ga_mpc(pop_size=30)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     pop_size: int | None = 90

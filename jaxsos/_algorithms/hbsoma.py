@@ -26,6 +26,13 @@ class hbsoma(soma):
         steps: The number of points on a path, so that Step = path_length/steps.
         prt: The probability that a coordinate moves in a step.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.hbsoma(pop_size=20, prt=0.5)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     smallest_population = 3

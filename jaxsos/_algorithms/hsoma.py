@@ -31,6 +31,13 @@ class hsoma(soma):
         soma_share: Ps.
         learning_rate: α.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.hsoma(pop_size=20, prt=0.5)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     soma_share: float = 0.95

@@ -74,6 +74,13 @@ class lshade(Shrinking):
         memory_size: H, the number of memory slots.
         best_share: p, the share of the population that x_pbest comes from.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.lshade(pop_size=30)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     memory_size: int = 6

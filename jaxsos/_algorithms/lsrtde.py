@@ -94,6 +94,13 @@ class lsrtde(Shrinking):
         pop_size: The first N. The default is 20·D, at most 2,000 and at most half the budget.
         memory_size: The number of memory slots for CR.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.lsrtde(pop_size=30)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     def _published_size(self, dim: int) -> int:

@@ -45,6 +45,13 @@ class mabc(Method):
         limit: The failures that exhaust a source, as a multiple of pop_size·D.
         scout_period: SPP, as a multiple of pop_size·D.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.mabc(pop_size=20)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     pop_size: int | None = 40

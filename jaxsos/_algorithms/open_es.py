@@ -29,6 +29,13 @@ class open_es(MirroredES):
         final_share: The share of σ, and of a named optimizer's rate, that is left at the end of the budget.
             1 keeps both fixed.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.open_es(optimizer="adam", learning_rate=0.2)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     optimizer: Optimizer = "adam"

@@ -70,6 +70,13 @@ class pbilc(Method):
         pop_size: The number of samples in a generation.
         learning_rate: α.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.pbilc(learning_rate=0.1)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     learning_rate: float = 0.01

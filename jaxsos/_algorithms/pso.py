@@ -37,6 +37,13 @@ class pso(Method):
         cognitive: c₁.
         social: c₂.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.pso(inertia=0.6)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     topology: str = "global"

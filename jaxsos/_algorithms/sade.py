@@ -51,6 +51,13 @@ class sade(Method):
         pop_size: The number of members.
         learning_period: LP, in generations.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.sade(pop_size=20)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     learning_period: int = 50

@@ -31,6 +31,13 @@ class snes(MirroredES):
         learning_rate: That of a named optimizer.
         step_size: The first σ, in first steps. A first step is `scale`, or else a quarter of the box.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.snes(pop_size=16)
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     def _gradient_and_deviation(

@@ -223,6 +223,13 @@ class sos(Symbiosis):
         schedule: "batched" moves every organism at once in each phase; "sequential" one at a time, as the
             paper does, with the best refreshed before each organism's turn.
         handler: The constraint handler.
+
+    Example:
+        >>> method = jaxsos.sos(pop_size=20, phases="cp")
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.01)
+        True
     """
 
     phases: str = "mcp"

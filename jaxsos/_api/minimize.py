@@ -118,6 +118,12 @@ def minimize(
             If it exists, the search goes on from it, to this `max_evals` or a larger one. A file that was
             saved with other arguments is refused, and left as it is.
         **misspelt: Any other argument is refused, with the name that was probably meant.
+
+    Example:
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method="de", runs=8, max_evals=3000)
+        >>> result.fun.shape, np.round(result.best().x, 2).tolist()
+        ((8,), [1.0, 1.0])
     """
     for name in misspelt:
         refuse_argument(name, minimize, method)

@@ -27,7 +27,12 @@ class Handler(Options):
 
 
 class feasibility_rule(Handler):
-    """Deb's rule, ε = 0: feasible beats infeasible, and of two infeasible points the less violating wins."""
+    """Deb's rule, ε = 0: feasible beats infeasible, and of two infeasible points the less violating wins.
+
+    Example:
+        >>> jaxsos.eps_sos(handler=jaxsos.feasibility_rule()).handler.name
+        'feasibility_rule'
+    """
 
 
 class epsilon_schedule(Handler):
@@ -37,6 +42,10 @@ class epsilon_schedule(Handler):
         cp: The exponent.
         until: tc, as a share of the budget.
         theta: ε₀ is the violation at this quantile of the first population.
+
+    Example:
+        >>> jaxsos.de(handler=jaxsos.epsilon_schedule(theta=0.1)).handler.theta
+        0.1
     """
 
     cp: float = 5.0
@@ -66,6 +75,10 @@ class adaptive_epsilon(Handler):
 
     Args:
         n: ε is 0 from 1/n of the budget on.
+
+    Example:
+        >>> jaxsos.sos(handler=jaxsos.adaptive_epsilon()).handler.name
+        'adaptive_epsilon'
     """
 
     n: float = 1.1

@@ -155,6 +155,17 @@ class Method(Options):
         pop_size: The number of points in the first population.
         handler: How constraints enter comparisons: `feasibility_rule`, `epsilon_schedule` or
             `adaptive_epsilon`, configured or by name.
+
+    Example:
+        >>> from jaxsos.extend import Phase, Proposal
+        >>> class random_search(jaxsos.Method):
+        ...     def turn_phases(self):
+        ...         return [Phase(self.draw, lambda old, new, _, context: context.order.select(old, new))]
+        ...
+        ...     def draw(self, state, rng, context):
+        ...         return Proposal(rng.uniform(state.x.shape, *context.region))
+        >>> random_search(pop_size=10).size
+        10
     """
 
     pop_size: int | None = 50

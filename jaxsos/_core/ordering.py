@@ -60,7 +60,12 @@ def is_number(score: Array) -> Array:
 
 
 def tame(score: Array) -> Array:
-    """A score clipped so that sums and differences over a population stay finite."""
+    """A score clipped so that sums and differences over a population stay finite.
+
+    Example:
+        >>> bool(jnp.isfinite(jaxsos.extend.tame(jnp.array([1.0, jnp.inf])).sum()))
+        True
+    """
     limit = np.finfo(score.dtype).max * 2.0**-24
     return jnp.clip(score, -limit, limit)
 
@@ -69,6 +74,12 @@ class Order(NamedTuple):
     """The ε comparison: violations up to `epsilon` count as 0, and equal violations go by fitness.
 
     At ε = 0 this is the feasibility rule. Ties go to the lower index, on every device.
+
+    Example:
+        >>> from jaxsos.extend import Order, Scores
+        >>> scores = Scores(fitness=jnp.array([1.0, 3.0, 2.0]), violation=jnp.array([0.5, 0.0, 0.0]))
+        >>> Order().ranking(scores).tolist(), Order(epsilon=0.5).ranking(scores).tolist()
+        ([2, 1, 0], [0, 2, 1])
     """
 
     epsilon: Array | float = 0.0

@@ -65,6 +65,11 @@ class Stream:
     """Independent draws from one seed. Its position advances while tracing, so the compiled code is pure.
 
     The body of a `lax` loop is traced once: give it `stream.fork(i)`, or every pass draws the same.
+
+    Example:
+        >>> rng = jaxsos.extend.Stream(jnp.array([1, 2], "uint32"))  # In a method, the driver makes it.
+        >>> bool(rng.uniform() != rng.uniform()), rng.normal((4, 2)).shape
+        (True, (4, 2))
     """
 
     def __init__(self, seed: Array, lane: int = 0) -> None:

@@ -14,13 +14,26 @@ M = TypeVar("M", bound=type[Method])
 
 
 def register(method: M) -> M:
-    """Make a method known by its class name to `minimize`, studies and the conformance tests."""
+    """Make a method known by its class name to `minimize`, studies and the conformance tests.
+
+    Example:
+        >>> @jaxsos.extend.register
+        ... class small_sos(jaxsos.sos):
+        ...     pop_size: int = 10
+        >>> "small_sos" in jaxsos.methods()
+        True
+    """
     METHODS[method.name] = method
     return method
 
 
 def methods() -> tuple[str, ...]:
-    """The name of every method."""
+    """The name of every method.
+
+    Example:
+        >>> "sos" in jaxsos.methods()
+        True
+    """
     return tuple(sorted(METHODS))
 
 

@@ -12,14 +12,24 @@ T = TypeVar("T")
 
 
 def take(tree: T, index: Any) -> T:
-    """Rows `index` of every array in `tree`. The index must be in range: it is not checked."""
+    """Rows `index` of every array in `tree`. The index must be in range: it is not checked.
+
+    Example:
+        >>> jaxsos.extend.take({"x": jnp.array([5, 6, 7])}, jnp.array([2, 0]))["x"].tolist()
+        [7, 5]
+    """
     return jax.tree.map(
         lambda a: a.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
     )
 
 
 def choose(mask: Array, chosen: T, otherwise: T) -> T:
-    """`where`, with the mask on the leading axes of every array."""
+    """`where`, with the mask on the leading axes of every array.
+
+    Example:
+        >>> jaxsos.extend.choose(jnp.array([True, False]), jnp.ones((2, 2)), jnp.zeros((2, 2))).tolist()
+        [[1.0, 1.0], [0.0, 0.0]]
+    """
 
     def pick(a: Array, b: Array) -> Array:
         return jnp.where(jnp.reshape(mask, jnp.shape(mask) + (1,) * (jnp.ndim(a) - jnp.ndim(mask))), a, b)
@@ -28,12 +38,22 @@ def choose(mask: Array, chosen: T, otherwise: T) -> T:
 
 
 def join(*trees: T) -> T:
-    """The rows of several pytrees, one after another."""
+    """The rows of several pytrees, one after another.
+
+    Example:
+        >>> jaxsos.extend.join({"x": jnp.array([1])}, {"x": jnp.array([2, 3])})["x"].tolist()
+        [1, 2, 3]
+    """
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *trees)
 
 
 def put(tree: T, index: Array, row: T) -> T:
-    """`tree` with row `index` of every array replaced."""
+    """`tree` with row `index` of every array replaced.
+
+    Example:
+        >>> jaxsos.extend.put(jnp.zeros(3), 1, jnp.array(7.0)).tolist()
+        [0.0, 7.0, 0.0]
+    """
     return jax.tree.map(
         lambda a, r: lax.dynamic_update_index_in_dim(a, r, index, 0, allow_negative_indices=False),
         tree,

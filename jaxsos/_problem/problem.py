@@ -36,6 +36,11 @@ class Problem:
         name: A label for tables and plots.
         x0: A starting point, as for `minimize`. With it, `bounds` may be left out.
         scale: The size of a first step from `x0`.
+
+    Example:
+        >>> disc = jaxsos.Problem(jnp.sum, [(-1, 1)] * 2, ineq=lambda x: x @ x - 1, f_opt=-(2**0.5))
+        >>> disc.dim
+        2
     """
 
     fun: Callable[..., Any]
@@ -153,7 +158,13 @@ jax.tree_util.register_pytree_with_keys(Problem, _flatten, _unflatten)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class noisy:
-    """Mark an objective as random: every evaluation calls `fun(x, *args, key=key)` with a fresh key."""
+    """Mark an objective as random: every evaluation calls `fun(x, *args, key=key)` with a fresh key.
+
+    Example:
+        >>> shaky = jaxsos.noisy(lambda x, key: x @ x + jax.random.normal(key))
+        >>> shaky(jnp.zeros(2), key=jax.random.key(0)).shape
+        ()
+    """
 
     fun: Callable[..., Any]
 

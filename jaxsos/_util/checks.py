@@ -25,7 +25,13 @@ def unknown_name(
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
-    """Refuse a value that is not one of `choices`, and suggest the nearest."""
+    """Refuse a value that is not one of `choices`, and suggest the nearest.
+
+    Example:
+        >>> jaxsos.extend.check_choice("shape", "rign", ("ring", "star"))
+        Traceback (most recent call last):
+        ValueError: unknown shape 'rign'; did you mean 'ring'?
+    """
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         raise ValueError(unknown_name(name, value, known))
@@ -53,7 +59,13 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 
 def check_range(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> None:
-    """Refuse a number outside [low, high]. A traced value cannot be read, and passes."""
+    """Refuse a number outside [low, high]. A traced value cannot be read, and passes.
+
+    Example:
+        >>> jaxsos.extend.check_range("rate", 1.5, 0, 1)
+        Traceback (most recent call last):
+        ValueError: rate=1.5 is out of range; use a finite number in [0, 1]
+    """
     if isinstance(value, jax.core.Tracer):
         return
     array = np.asarray(value)
