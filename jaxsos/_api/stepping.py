@@ -175,9 +175,13 @@ def tell(
         raise RuntimeError(
             "tell needs the state that ask returned, and takes it once; write x, state = jaxsos.ask(state)"
         )
-    # Lists of numbers become arrays here, since `jit` would take each number for an argument.
-    numbers = [jnp.asarray(each) if isinstance(each, list | tuple) else each for each in (values, ineq, eq)]
-    return _tell(state, Told(*numbers, gradient, ineq_jacobian, eq_jacobian))
+    values, ineq, eq = (_as_array(each) for each in (values, ineq, eq))
+    return _tell(state, Told(values, ineq, eq, gradient, ineq_jacobian, eq_jacobian))
+
+
+def _as_array(given: Any) -> Any:
+    """`jit` would take each number of a list for an argument of its own."""
+    return jnp.asarray(given) if isinstance(given, list | tuple) else given
 
 
 @bounded_jit

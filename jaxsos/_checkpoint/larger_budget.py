@@ -25,7 +25,7 @@ def extended_run(task: Task, method: Method, run: Run, old_budget: Array) -> Run
     if run.album is not None:
         run = run._replace(album=snapshots.spread_over(old_task, task, method, run.album, run.nfev))
     reevaluated = 0 if run.finalists is None else run.finalists.evals
-    if run.last_gain is not None:
+    if run.last_gain is not None and task.patience is not None:
         # A run whose patience and budget ended together was not marked as stalled. Re-evaluation is no wait.
         waited = run.nfev - reevaluated - run.last_gain.nfev
         stalled = run.last_gain.stalled | (waited >= task.patience)
@@ -38,7 +38,7 @@ def extended_run(task: Task, method: Method, run: Run, old_budget: Array) -> Run
 def _with_longer_history(old_task: Task, task: Task, method: Method, run: Run) -> Run:
     """Each new entry takes the last old one that is not later, so none is credited with a later find."""
     old, new = driver.history_evals(old_task, method), driver.history_evals(task, method)
-    index = jnp.maximum(jnp.sum(old <= new[:, None], 1, dtype="int32") - 1, 0)
+    index = jnp.maximum(jnp.sum(old[None] <= new[:, None], 1, dtype="int32") - 1, 0)
     return run._replace(history=take(run.history, index))
 
 

@@ -144,6 +144,8 @@ def _check_options(file: File, header: dict[str, Any], method: Method, hidden: s
     options = header["options"]
     if file.version > 2:
         saved = file.header["options"]
+        for name in sorted(saved.keys() - options.keys()):
+            refuse(file, f"the option {name}, which {method.name} no longer has")
     else:
         # There, an option that is named like a setting was lost, and any object was known by its name alone.
         lost = header["settings"].keys() - hidden

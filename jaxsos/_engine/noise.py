@@ -74,8 +74,11 @@ def called_early(finalists: Finalists, budget: int) -> Finalists:
     It takes and gives NumPy arrays, of any number of runs.
     """
     begun = finalists.evals > 0
-    changes: Any = np.where(begun, finalists.budget, np.int32(budget)), finalists.search_is_over | ~begun
-    return finalists._replace(budget=changes[0], search_is_over=np.asarray(changes[1]))
+    changes: Any = (
+        np.where(begun, finalists.budget, np.int32(budget)),
+        np.asarray(finalists.search_is_over | ~begun),
+    )
+    return finalists._replace(budget=changes[0], search_is_over=changes[1])
 
 
 def evals_left(finalists: Finalists) -> Array:

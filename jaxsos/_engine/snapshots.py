@@ -46,8 +46,10 @@ def spread_over(old_task: Task, task: Task, method: Method, album: Album, nfev: 
     """A run's snapshots, moved to the times of a larger budget. Of two that meet, the later stays."""
     taken_by = jnp.minimum(_evals(old_task, method), nfev)
     slots = jnp.arange(task.snapshots, dtype="int32")
-    new_slots = jnp.sum(_evals(task, method) < taken_by[:, None], 1, dtype="int32")
-    sources = jnp.where((new_slots == slots[:, None]) & album.present.any(1), slots, -1).max(1)
+    new_slots = jnp.sum(_evals(task, method)[None] < taken_by[:, None], 1, dtype="int32")
+    sources = jnp.where(
+        (new_slots[None] == slots[:, None]) & album.present.any(1)[None], slots[None], -1
+    ).max(1)
     x, present = take(album, jnp.maximum(sources, 0))
     return Album(x, present & (sources >= 0)[:, None])
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxsos._engine import driver
 from jaxsos._engine.watch import Watch
@@ -77,13 +76,13 @@ def _side_by_side(constraints: list[list[np.ndarray]], rows: int) -> np.ndarray:
 
 
 @bounded_jit
-def _outputs(task: Task, points: Array) -> Outputs:
+def _outputs(task: Task, points: Any) -> Outputs:
     return jax.vmap(task.outputs_at)(points, {})
 
 
 @functools.partial(bounded_jit, static_argnums=(5,))
 def _noisy_outputs(
-    task: Task, points: Array, searched: Task, run: driver.Run, turn: int, phase: int
+    task: Task, points: Any, searched: Task, run: driver.Run, turn: int, phase: int
 ) -> Outputs:
     draws = driver.noise_draws(searched, run, phase, len(points))
     keys = task.noise_keys(len(points), driver.noise_stream(run, turn, phase), draws)

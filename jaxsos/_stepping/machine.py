@@ -10,6 +10,7 @@ for the largest batch, and for the memo of every phase.
 
 import functools
 from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -116,6 +117,7 @@ def batch_size(task: Task, method: Method, run: Run, phase: int) -> int:
 
 def before(position: Position, turn: Any, phase: Any) -> Position:
     """`position` without its batch, just before `phase` proposes. The next `advance` takes no values."""
+    # Written with operators alone, so that NumPy arrays stay NumPy arrays.
     batch = position.batch
     return Position(
         position.run,
@@ -178,15 +180,38 @@ def _only_if(needed: Array, work: Callable[[Position], Position], position: Posi
 @functools.partial(jax.jit, static_argnums=4)  # So that a phase is traced once, for its shapes and for use.
 def _propose(task: Task, method: Method, run: Run, turn: Array, phase: int) -> tuple[Run, Proposal]:
     run, proposal = driver.propose(task, method, run, turn, phase)
-    return run, proposal._replace(memo=jax.tree.map(functools.partial(_strongly_typed, task), proposal.memo))
+    return run, proposal._replace(memo=jax.tree.map(functools.partial(_storable, task), proposal.memo))
 
 
-def _strongly_typed(task: Task, leaf: Any) -> Array:
-    """A Python number in a memo is stored as an array, which must not widen the search's precision."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _StoredKey:
+    data: Array
+    impl: Any = field(metadata={"static": True})
+
+
+def _storable(task: Task, leaf: Any) -> Array | _StoredKey:
+    """A leaf of a memo as a plain array, which a checkpoint can hold.
+
+    A Python number gets the search's own precision, since a float64 array would widen all that it touches.
+    """
     array = jnp.asarray(leaf)
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return _StoredKey(jax.random.key_data(array), jax.random.key_impl(array))
     if not array.weak_type:
         return array
-    return array.astype(task.dtype if array.dtype.kind == "f" else "int32")
+    return array.astype({"f": task.dtype, "i": "int32"}.get(array.dtype.kind, array.dtype))
+
+
+def _with_keys(memo: Any) -> Any:
+    def is_key(leaf: Any) -> bool:
+        return isinstance(leaf, _StoredKey)
+
+    return jax.tree.map(
+        lambda leaf: jax.random.wrap_key_data(leaf.data, impl=leaf.impl) if is_key(leaf) else leaf,
+        memo,
+        is_leaf=is_key,
+    )
 
 
 def _proposed(task: Task, method: Method, phase: int, position: Position) -> Position:
@@ -212,7 +237,7 @@ def _absorbed(task: Task, method: Method, phase: int, measured: Measured, positi
     is_live = jnp.arange(rows, dtype="int32") < batch.live
     measured = jax.tree.map(lambda column: column[:rows], _as_asked(measured, method, phase))
     measured = choose(is_live, measured, jax.tree.map(jnp.zeros_like, measured))
-    proposal = Proposal(batch.x[:rows], batch.memos[phase] if phase >= 0 else None, batch.live)
+    proposal = Proposal(batch.x[:rows], _with_keys(batch.memos[phase]) if phase >= 0 else None, batch.live)
     run = driver.absorb(task, method, run, batch.turn, phase, proposal, measured)
     run, turn, following = driver.after_batch(task, method, run, batch.turn, phase)
     return before(Position(run, batch), turn, following)

@@ -54,7 +54,7 @@ def checked(given: Told, task: Task, method: Method, counts: Counts, lead: tuple
             _slopes(f"{name}_jacobian", slopes, task, method, (*lead, count)) if "jacobian" in needs else None
         )
     gradient = _slopes("gradient", given.gradient, task, method, lead) if "gradient" in needs else None
-    return Told(values.reshape(lead), *constraints, gradient, *jacobians)
+    return Told(values.reshape(lead), constraints[0], constraints[1], gradient, jacobians[0], jacobians[1])
 
 
 def _numbers(name: str, given: Any, task: Task) -> Array:

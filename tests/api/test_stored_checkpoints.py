@@ -12,11 +12,23 @@ from jaxsos._checkpoint.migration import REBUILT, REDRAWN, name_now
 
 OLD = stored.DATA / "checkpoints-1"
 CASES = [(1, case) for case in stored.CASES] + [(2, case) for case in stored.CASES | stored.LATER_CASES]
+# Between them these meet a season, a re-evaluation and a `State`, and they compile little.
+SAMPLE = [
+    (1, "sos-mid-generation"),
+    (2, "default-later-season"),
+    (2, "de-reevaluating"),
+    (2, "de-finished-state"),
+]
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled_quickly")]
 every_method = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.xdist_group(f"stored {name}")) for name in jaxsos.methods()]
 )
+
+
+def every_case(is_usual):
+    cases = [pytest.param(*case, marks=[] if is_usual(case) else pytest.mark.exhaustive) for case in CASES]
+    return pytest.mark.parametrize(("version", "case"), cases)
 
 
 def finished(search, **how):
@@ -66,7 +78,7 @@ def test_each_method_runs_on_from_format_1(path, tmp_path):
 
 
 @pytest.mark.xdist_group("stored cases")
-@pytest.mark.parametrize(("version", "case"), CASES)
+@every_case(lambda case: case[0] == 1 or case in SAMPLE)
 def test_an_old_search_shows_what_it_showed_and_runs_on(version, case, tmp_path):
     x64, make, _ = (stored.CASES | stored.LATER_CASES)[case]
     folder = stored.DATA / f"checkpoints-{version}" / "cases"
@@ -98,7 +110,7 @@ def test_an_old_search_shows_what_it_showed_and_runs_on(version, case, tmp_path)
 
 
 @pytest.mark.xdist_group("stored cases")
-@pytest.mark.parametrize(("version", "case"), CASES)
+@every_case(lambda case: case in SAMPLE)
 def test_an_old_search_goes_on_with_a_larger_budget(version, case):
     x64, make, _ = (stored.CASES | stored.LATER_CASES)[case]
     folder = stored.DATA / f"checkpoints-{version}" / "cases"
@@ -124,7 +136,7 @@ def test_a_search_of_format_1_that_release_2_saved_again_keeps_its_population():
         assert np.all(finished(search, constrained=False).result().nfev == 300)
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION))
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
 @every_method
 def test_each_method_has_a_stored_checkpoint_that_runs_on(name, version, tmp_path):
     path = stored.DATA / f"checkpoints-{version}" / f"{name}.npz"
