@@ -76,7 +76,7 @@ def sweep(function: Callable[P, T], progress: bool | Callable[[int, int], None] 
 
 
 def _common_length(args: Any, kwargs: Any) -> int:
-    lengths = {}
+    lengths: dict[int, str] = {}  # The first argument of each length.
     for kind, given in (("args", args), ("kwargs", kwargs)):
         for path, leaf in jax.tree.leaves_with_path(given):
             name = kind + jax.tree_util.keystr(path)
@@ -85,7 +85,7 @@ def _common_length(args: Any, kwargs: Any) -> int:
                     f"{name} has no leading axis to sweep over; make it an array with one, "
                     "or let the function close over it"
                 )
-            lengths[len(leaf)] = lengths.get(len(leaf), name)
+            lengths.setdefault(len(leaf), name)
     if len(lengths) != 1:
         found = " and ".join(f"{name} has {length}" for length, name in lengths.items()) or "there is none"
         raise ValueError(f"a sweep needs arrays that all have the same number of rows, but {found}")

@@ -60,6 +60,8 @@ class ElementFunction:
     """A function, traced for one element of a sweep. It takes and gives lists of `plain` arrays."""
 
     def __init__(self, function: Callable[..., Any], structure: Any, kinds: Kinds) -> None:
+        self.output_structure: Any
+
         @jax.jit
         def call(arrays: list[Array]) -> list[Array]:
             args, kwargs = structure.unflatten(map(restored, arrays, kinds))
@@ -111,8 +113,8 @@ class ElementFunction:
             empty = [jnp.zeros((capacity, *kind.shape), kind.dtype) for kind in self.outputs]
             return lax.fori_loop(0, count, lambda k, done: put(done, k, self._call(take(arrays, k))), empty)
 
-        there = jax.sharding.SingleDeviceSharding(device)
-        count = jax.ShapeDtypeStruct((), np.int32, sharding=there)
+        count = jax.device_put(np.int32(0), device)
+        there = count.sharding
         arrays = [
             jax.ShapeDtypeStruct((capacity, *k.shape), k.dtype, sharding=there, weak_type=k.weak_type)
             for k in self.inputs
