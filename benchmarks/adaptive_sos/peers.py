@@ -38,30 +38,7 @@ def cobyqa(objective: Objective, low: np.ndarray, high: np.ndarray, budget: int,
         )
 
 
-def _minionpy(name: str) -> Callable[..., None]:
-    def search(objective: Objective, low: np.ndarray, high: np.ndarray, budget: int, seed: int) -> None:
-        import minionpy
-
-        def batch(points: list[list[float]]) -> list[float]:
-            values = []
-            with contextlib.suppress(Spent):  # An exception must not pass through its C++.
-                for x in points:
-                    values.append(objective(np.array(x)))
-            return values + [1e300] * (len(points) - len(values))
-
-        minionpy.Minimizer(
-            batch, list(zip(low, high, strict=True)), algo=name, maxevals=budget, seed=seed
-        ).optimize()
-
-    return search
-
-
-PEERS = {
-    "lq-CMA-ES": lq_cma_es,
-    "COBYQA": cobyqa,
-    "BIPOP_aCMAES": _minionpy("BIPOP_aCMAES"),
-    "ARRDE": _minionpy("ARRDE"),
-}
+PEERS = {"lq-CMA-ES": lq_cma_es, "COBYQA": cobyqa}
 
 
 def values_seen(
