@@ -17,8 +17,9 @@ _DESCENT, _CONSTRAINED_DESCENT = 10, 100
 # The least and greatest fraction of the budget for CMA-ES's opening. With `x0` and no constraint, it has the
 # greatest.
 _OPENING, _CONSTRAINED_OPENING = (0.06, 0.4), (0.4, 0.9)
-# In few variables the opening also hops between basins, for this many evaluations, up to this fraction.
-_HOPPING_EVALS, _MOST_HOPPING = 3000, 1.0
+# In few variables the opening also hops between basins, for this many evaluations. With `x0` it has at least
+# this fraction: a fit tends to lie at the end of a long curved valley, where a population is of little use.
+_HOPPING_EVALS, _X0_HOPPING = 3000, 0.8
 # The evaluations a variable that these searches want, within these fractions of what the opening leaves.
 _COORDINATE_EVALS, _COORDINATE_FRACTIONS = 600, (0.08, 0.22)
 _CLOSING_EVALS, _CLOSING_FRACTIONS = 150, (0.03, 0.2)
@@ -35,7 +36,7 @@ def _seasons(context: Context) -> list[tuple[str, Array]]:
     else:
         opening = jnp.clip(_DESCENT * (dim + 30) / per_variable, _OPENING[context.has_x0], _OPENING[1])
         if dim <= finishing.FEW_VARIABLES:
-            opening = jnp.maximum(opening, jnp.minimum(_HOPPING_EVALS / budget, _MOST_HOPPING))
+            opening = jnp.maximum(opening, jnp.clip(_HOPPING_EVALS / budget, _X0_HOPPING * context.has_x0, 1))
     rest = (1 - opening) * jnp.clip((per_variable - _SMALL_BUDGET) / (_AMPLE_BUDGET - _SMALL_BUDGET), 0, 1)
     closing = jnp.clip(_CLOSING_EVALS / per_variable, *_CLOSING_FRACTIONS)
     if constrained_finish.applies(context):

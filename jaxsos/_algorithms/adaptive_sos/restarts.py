@@ -110,4 +110,5 @@ def _mean_and_spread(minima: Minima, draws: Array, context: Context) -> tuple[Ar
     weights = jnp.where(minima.values < jnp.inf, draws, 0) + 1e-9
     weights /= weights.sum()
     x = jnp.sum(weights[:, None] * minima.x, 0)
-    return x, jnp.sum(weights * _distances(minima.x, x, context))
+    # With no box, a search may have ended far away on a plateau.
+    return x, jnp.minimum(jnp.sum(weights * _distances(minima.x, x, context)), 1)
