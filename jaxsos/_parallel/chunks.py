@@ -1,6 +1,5 @@
 """A chunk of runs on its device, and the table that collects the results of all chunks."""
 
-import dataclasses
 import functools
 import time
 from typing import Any, TypeVar
@@ -15,7 +14,6 @@ from jaxsos._engine.snapshots import nan_is_meant
 from jaxsos._parallel import program as _program
 from jaxsos._parallel.program import Chunk, Program
 from jaxsos._problem.several import Stack
-from jaxsos._problem.task import Task
 
 T = TypeVar("T")
 
@@ -55,11 +53,6 @@ class Worker:
             return leaf if small or there else jax.device_put(leaf, device)
 
         return jax.tree.map(place, tree)
-
-    def with_counts(self, like: Task) -> Task:
-        """The task on the device, with the budget divided as in `like`."""
-        search, final = self.placed((like.search_evals, like.final_evals))
-        return dataclasses.replace(self.task, search_evals=search, final_evals=final)
 
 
 class RunningChunk:
@@ -110,27 +103,19 @@ class RunningChunk:
         state = self.worker.fetched(self.state if is_stack else self.state._replace(turn=None))
         return jax.tree.map(lambda array: array[: len(self.runs)], state)
 
-    def results(self, counts: Task | None = None) -> list[np.ndarray]:
-        """The leaves of the runs' `Result`. What `counts` keeps from the search goes to the polish."""
-        worker = self.worker
-        task = worker.task if counts is None else worker.with_counts(counts)
-        with nan_is_meant(task):
-            result = worker.program.finish(task, worker.method, self._whole, self.state)[0]
+    def results(self, polish_evals: int | None = None) -> list[np.ndarray]:
+        """The leaves of the runs' `Result`, after a polish of at most so many evaluations."""
+        worker, numbers = self.worker, self._whole if polish_evals is None else self._numbers(polish_evals)
+        with nan_is_meant(worker.task):
+            result = worker.program.finish(worker.task, worker.method, numbers, self.state)[0]
         return [leaf[: len(self.runs)] for leaf in worker.fetched(jax.tree.leaves(result))]
 
     def results_so_far(self) -> list[np.ndarray]:
-        return self.results(with_polish_evals(self.worker.job.task, 0))
+        return self.results(polish_evals=0)
 
     def _numbers(self, until: int) -> Any:
         chunk = Chunk(self.worker.job.first_run + self.runs.start, len(self.runs), until)
         return self.worker.placed(np.array(chunk, "int32"))
-
-
-def with_polish_evals(task: Task, evals: int) -> Task:
-    if task.final_evals is not None:  # It is re-evaluated, and so has no polish.
-        return task
-    search_evals: Any = np.asarray(task.max_evals - evals, "int32")
-    return dataclasses.replace(task, search_evals=search_evals)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -118,10 +118,13 @@ def stages(
         return runs, behind.reshape(capacity, -1).min(axis=1)
 
     def end(task: Task, method: Method, numbers: Array, runs: driver.Run) -> Result:
-        one = functools.partial(_each_search, functools.partial(finish, polish=polish), task, method)
+        """Here the chunk's `until` is the most evaluations that a polish may make."""
+        chunk = Chunk(*numbers)
+        polished = functools.partial(finish, polish=polish, most_evals=chunk.until)
+        one = functools.partial(_each_search, polished, task, method)
         if _only_copies(task, polish):  # A loop would take longer to compile than the rest of the stage.
             return jax.vmap(form(one))(runs._replace(state=None))
-        return each(whole(one), runs._replace(state=None), Chunk(*numbers).count)
+        return each(whole(one), runs._replace(state=None), chunk.count)
 
     return start, advance, end
 

@@ -16,7 +16,7 @@ from jaxsos._engine.driver import HISTORY_LENGTH, Run
 from jaxsos._engine.job import Job
 from jaxsos._engine.result import Result, Status
 from jaxsos._engine.watch import Watch, closing_evals, with_status
-from jaxsos._parallel.chunks import RunningChunk, Table, Worker, slice_seconds, with_polish_evals
+from jaxsos._parallel.chunks import RunningChunk, Table, Worker, slice_seconds
 
 # A callback waits no longer than this for the next hundredth of the budget.
 _LONGEST_SILENCE = 1.0
@@ -151,7 +151,7 @@ class Rounds:
                 finalists = noise.called_early(chunk.worker.fetched(chunk.state.finalists), closing)
                 chunk.state = chunk.state._replace(finalists=chunk.worker.placed(finalists))
                 chunk.advance(self.budget)
-            self.table.fill(chunk.runs, chunk.results(with_polish_evals(self.task, closing)))
+            self.table.fill(chunk.runs, chunk.results(polish_evals=closing))
 
         self._each(close)
         view = self.table.view()
