@@ -5,7 +5,7 @@ import functools
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -157,7 +157,7 @@ class Execution:
             return
         self._keep(work.cell, arrays, times + compiling)
         self._passed += 1
-        if (checkpoint := self._checkpoint(work)) is not None:
+        if (checkpoint := self._checkpoint([work])) is not None:
             checkpoint.unlink(missing_ok=True)
 
     def _fail(self, work: Work, error: Exception) -> None:
@@ -170,13 +170,12 @@ class Execution:
         self._failures.append((work.cell, self._failures[0][1] if self._failures else error))
         self._passed += 1
 
-    def _checkpoint(self, work: Work) -> Path | None:
-        """Where the cell's search is saved if it is long. A time limit is not carried over, so has none."""
-        cell, runs = work
-        if self._checkpoints is None or "max_seconds" in cell.settings:
+    def _checkpoint(self, work: Sequence[Work], *more: str) -> Path | None:
+        """Where the search of these cells is saved if it is long. One with a time limit is not saved."""
+        if self._checkpoints is None or "max_seconds" in work[0].cell.settings:
             return None
-        identity = [cell.id, runs.start, evidence_to_store(cell)["evidence"]]
-        return self._checkpoints / f"{store.digest(identity)}-{jaxsos.__version__}.npz"
+        cells = [[cell.id, runs.start, evidence_to_store(cell)["evidence"]] for cell, runs in work]
+        return self._checkpoints / f"{store.digest([cells, more])}-{jaxsos.__version__}.npz"
 
     def _by_itself(self, work: Work, prepared: _Prepared) -> _Made:
         cell = work.cell
@@ -187,15 +186,16 @@ class Execution:
             stopwatch(other_threads=prepared.group.way is Way.ALONE) as times,
             self._progress(work.evals) as progress,
         ):
-            arrays = _arrays(cell, _search(work, self._checkpoint(work), progress))
+            arrays = _arrays(cell, _search(work, self._checkpoint([work]), progress))
         return arrays, times
 
     def _in_lockstep(self, prepared: _Prepared) -> dict[str, _Made]:
         work, places, job = prepared.group.work, prepared.group.places, prepared.job
         first, last = self._passed + 1, self._passed + len(work)
         self._describe(f"cells {first} to {last} of {self._total}: {work[0].cell.method_label}")
-        if self._checkpoints is not None and _fits_at_once(job, len(places)):
-            prepared.saver = StackSaver(self._checkpoints, job)
+        checkpoint = self._checkpoint(places, distributed.job_name(job), jax.__version__)
+        if checkpoint is not None and _fits_at_once(job, len(places)):
+            prepared.saver = StackSaver(checkpoint)
         with stopwatch(other_threads=False) as times, self._progress(sum(w.evals for w in work)) as progress:
             together = jax.device_get(dispatch.solve(job, None, progress, Watch(None, None), prepared.saver))
             arrays = {}

@@ -14,9 +14,8 @@ import numpy as np
 
 from jaxsos._engine.driver import Run
 from jaxsos._engine.job import Job
-from jaxsos._parallel import dispatch, distributed
+from jaxsos._parallel import dispatch
 from jaxsos._util.files import write_atomically
-from jaxsos._version import VERSION
 
 log = logging.getLogger("jaxsos")
 
@@ -28,11 +27,12 @@ _LARGEST_SHARE = 0.03
 class StackSaver:
     """What `rounds.Saver` describes. Unlike the checkpoint of `minimize`, it costs a short job nothing.
 
-    The file holds the program's own state, and so is named after the whole job and the versions in use.
+    The file holds the program's own state and nothing else, so its name must stand for the whole job and for
+    the versions of jaxsos and JAX.
     """
 
-    def __init__(self, folder: Path, job: Job) -> None:
-        self.path = folder / f"{distributed.job_name(job)}-{VERSION}-{jax.__version__}.npz"
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self._current: Callable[[], Run | None] = lambda: None
         self._due = time.perf_counter() + SECONDS_BETWEEN_SAVES
 
