@@ -112,7 +112,7 @@ def ablation(options: argparse.Namespace) -> None:
 
 
 def constrained(options: argparse.Namespace) -> None:
-    """Against 0.2.0, at a small budget and at the usual one. A run that ends infeasible loses to any other."""
+    """Against 0.2.0, at a small budget and at the usual one. An infeasible run loses to any other."""
     for max_evals in (1000, 240_000):
         compare(
             RELEASES,

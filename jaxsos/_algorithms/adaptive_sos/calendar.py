@@ -35,7 +35,7 @@ def _seasons(context: Context) -> list[tuple[str, Array]]:
         opening = jnp.clip(_CONSTRAINED_DESCENT * (dim + 10) / per_variable, *_CONSTRAINED_OPENING)
     else:
         opening = jnp.clip(_DESCENT * (dim + 30) / per_variable, _OPENING[context.has_x0], _OPENING[1])
-        if dim <= finishing.FEW_VARIABLES:
+        if finishing.hops(context):
             opening = jnp.maximum(opening, jnp.clip(_HOPPING_EVALS / budget, _X0_HOPPING * context.has_x0, 1))
     rest = (1 - opening) * jnp.clip((per_variable - _SMALL_BUDGET) / (_AMPLE_BUDGET - _SMALL_BUDGET), 0, 1)
     closing = jnp.clip(_CLOSING_EVALS / per_variable, *_CLOSING_FRACTIONS)

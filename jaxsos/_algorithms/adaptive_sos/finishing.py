@@ -21,7 +21,7 @@ from jaxsos._core.ordering import Order, Population, tame
 from jaxsos._core.rows import take
 from jaxsos._xla.branches import when
 
-FEW_VARIABLES = 5
+_FEW_VARIABLES = 5
 # A descent's first finish comes after this many evaluations a variable, or this fraction of the budget.
 _FIRST_WAIT, _FIRST_FRACTION = 15.0, 0.25
 # Each later wait is this many times what the descent has used so far.
@@ -47,11 +47,16 @@ def applies(context: Context) -> bool:
     return context.best.scores.violation is None and not context.noisy
 
 
+def hops(context: Context) -> bool:
+    """Whether restarts are hops. Those would leave integers to chance."""
+    return len(context.lower) <= _FEW_VARIABLES and context.integer is None
+
+
 def start(rows: int, context: Context) -> Finish:
     """The user's starting point may be nearly right already, so it is finished at once."""
-    x = context.best.x
-    search = quasi_newton.begin(x, jnp.asarray(FIRST_SIGMA, x.dtype), jnp.bool_(context.has_x0), context)
-    minima = restarts.no_minima(x) if len(x) <= FEW_VARIABLES else None
+    x, at_once = context.best.x, jnp.bool_(context.has_x0 and context.integer is None)
+    search = quasi_newton.begin(x, jnp.asarray(FIRST_SIGMA, x.dtype), at_once, context)
+    minima = restarts.no_minima(x) if hops(context) else None
     return Finish(search, _due_after(0, rows, context), search.value, jnp.bool_(False), minima)
 
 
@@ -89,14 +94,15 @@ def absorb(
     over = (
         settled & (finish.last_minimum < jnp.inf) & (jnp.abs(value - tame(finish.last_minimum)) <= tolerance)
     )
+    # At a smooth minimum CMA-ES has nothing to add, unless there are integers, which a finish holds.
+    is_final, over = (flag & (context.integer is None) for flag in (search.converged, over))
     if minima is not None:
         minima = restarts.with_minimum(
             minima, search.x, jnp.where(search.running, jnp.inf, search.value), context
         )
-        over |= search.converged | (finish.is_hop & ~search.running)
-    # At a smooth minimum CMA-ES has nothing to add.
+        over |= is_final | (finish.is_hop & ~search.running)
     least = jnp.minimum(search.value, values.min())
-    refined = jnp.where(search.converged, jnp.minimum(descent.refined, least), descent.refined)
+    refined = jnp.where(is_final, jnp.minimum(descent.refined, least), descent.refined)
 
     last_minimum = jnp.where(search.running, finish.last_minimum, jnp.where(settled, value, jnp.inf))
     due = _due_after(_WAIT_GROWTH * rows * descent.age.astype(value.dtype), rows, context)
@@ -147,5 +153,7 @@ def _due_after(wait: Array | float, rows: int, context: Context) -> Array:
         _FIRST_WAIT * len(context.lower), _FIRST_FRACTION * context.max_evals.astype(dtype)
     )
     left = (context.max_evals - context.nfev).astype(dtype)
-    wait = jnp.minimum(jnp.maximum(wait, first_wait), jnp.where(left > reserve, left - reserve, left))
+    # An early finish would hold integers that CMA-ES has yet to settle, so with those there is only the last.
+    wait = jnp.maximum(wait, first_wait) if context.integer is None else left
+    wait = jnp.minimum(wait, jnp.where(left > reserve, left - reserve, left))
     return context.nfev + wait.astype("int32")
