@@ -244,7 +244,8 @@ class Functions:
         signer.write(written.code.signature.text)
         for leaf in jax.tree.leaves(self):
             signer.array(leaf)
-        return signer.signature().text
+        signature = signer.signature()
+        return None if signature.objects else signature.text  # A datum whose contents could not be read.
 
     def tree_flatten(self) -> tuple[Any, Code]:
         return (self.data, self.constants), self.code

@@ -74,31 +74,36 @@ class _Function:
     """A plain function in a problem's structure.
 
     `jit` reuses what it compiled for an equal structure, which would be out of date if the function's data
-    have changed. So a function that `jit` has traced remembers what it traced to, and equals only one that
-    still traces so. Nothing else that is done with a problem calls its functions.
+    have changed. So once `jit` has taken a function, it is traced at each flattening, and equals only one
+    that traced alike. Until then, taking a problem apart calls none of its functions.
     """
 
     # By id. `jit` flattens a problem more than once, and may keep any of the copies as its key.
-    _unread: ClassVar[weakref.WeakValueDictionary[int, "_Function"]] = weakref.WeakValueDictionary()
+    _alive: ClassVar[weakref.WeakValueDictionary[int, "_Function"]] = weakref.WeakValueDictionary()
 
     def __init__(self, value: Any, variables: Any) -> None:
         self.value, self.variables, self._traced = value, variables, ""
         self._identity = Same(value) if type(value).__hash__ is None else value
-        if variables is not None and not isinstance(value, host):
-            self._unread[id(self)] = self
+        self._alive[id(self)] = self
+        if any(copy._traced for copy in self._copies()):
+            self.read()
 
-    def read(self) -> str:
-        """A digest of what the function traces to, as of the first time that this is asked."""
-        if id(self) in self._unread:
-            try:
-                traced = signature_of(trace(self._call, self.variables)).text
-            except Exception:  # It may need `args`. The search reports any real fault.
-                traced = "untraceable"
-            for copy in list(self._unread.values()):
-                if (copy._identity, copy.variables) == (self._identity, self.variables):
-                    copy._traced = traced
-                    del self._unread[id(copy)]
-        return self._traced
+    def read(self) -> None:
+        """Note what the function traces to now, in each copy that has no such note yet."""
+        if self._traced or self.variables is None or isinstance(self.value, host):
+            return
+        try:
+            traced = signature_of(trace(self._call, self.variables)).text
+        except Exception:  # It may need `args`. The search reports any real fault.
+            traced = "untraceable"
+        for copy in self._copies():
+            copy._traced = copy._traced or traced
+
+    def _copies(self) -> list["_Function"]:
+        alive = list(self._alive.values())
+        return [
+            each for each in alive if (each._identity, each.variables) == (self._identity, self.variables)
+        ]
 
     def _call(self, x: Any) -> Any:
         try:
@@ -113,9 +118,7 @@ class _Function:
         if not isinstance(other, _Function) or self._identity != other._identity:
             return False
         # A problem that only spells out `in_axes` has other variables, and must still match.
-        if self.variables != other.variables or not (self._traced or other._traced):
-            return True
-        return self.read() == other.read()
+        return self.variables != other.variables or self._traced == other._traced
 
 
 # The leaves of a rebuilt problem may be batched, or mere placeholders, so its variables are remembered.

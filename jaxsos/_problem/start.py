@@ -93,8 +93,9 @@ def _check_points(points: Any, box: Box, pop_size: int) -> None:
     # One step of slack, for a point on a bound that was rounded inwards.
     inside = (np.nextafter(points, np.inf) >= box.lower) & (np.nextafter(points, -np.inf) <= box.upper)
     for row, k in np.argwhere(~inside):
+        in_full = str(points[row, k]).removesuffix(".0")  # It may be outside by its last digit alone.
         raise ValueError(
-            f"x0 has {points[row, k]!s} for variable {k}, outside ({box.lower[k]:g}, {box.upper[k]:g}); "
+            f"x0 has {in_full} for variable {k}, outside ({box.lower[k]:g}, {box.upper[k]:g}); "
             "move it inside, or widen the bounds"
         )
 

@@ -51,6 +51,12 @@ def x64_is_on() -> bool:
     return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
+def unwrapped(constant: Any) -> Any:
+    """A constant of a jaxpr. JAX 0.7 keeps a NumPy array in a class of its own, which is no NumPy array."""
+    wraps = type(constant).__module__ == "jax._src.literals" and not isinstance(constant, np.ndarray)
+    return getattr(constant, "val", constant) if wraps else constant
+
+
 _trace_state = _first_found("jax.extend.core.get_opaque_trace_state", "jax.core.get_opaque_trace_state")
 _no_transformation = _first_found("jax.core.eval_context")
 

@@ -5,6 +5,7 @@ import pytest
 
 import jaxsos
 from jaxsos._xla import fast_trig
+from jaxsos._xla.platform import tunes_cpu
 
 
 @pytest.mark.parametrize("name", ["sin", "cos"])
@@ -37,4 +38,4 @@ def test_a_search_uses_them_wherever_they_stand_and_reports_the_objectives_own_v
 
     result = jaxsos.minimize(waves, [(-9, 9)] * 20, key=0, method="sos", max_evals=2000, runs=4)
     np.testing.assert_allclose(result.fun, jax.vmap(waves)(result.x), rtol=1e-13)
-    assert replaced == {("sin", 20), ("cos", 20), ("cos", 19)}
+    assert replaced == ({("sin", 20), ("cos", 20), ("cos", 19)} if tunes_cpu() else set())

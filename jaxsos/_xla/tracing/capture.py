@@ -11,13 +11,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxsos._xla import sharding
 from jaxsos._xla.compat import may_rewrite
 from jaxsos._xla.tracing.signature import Signature, signature_of, trace
-from jaxsos._xla.tracing.tape import Constants, Tape, as_dtype, record
+from jaxsos._xla.tracing.tape import Constants, Tape, as_dtype, own_copy, record
 
 # The name of the user's operations in a traced search, and so in a profile.
 USER_SCOPE = "jaxsos_user_function"
@@ -75,9 +74,7 @@ def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Const
         signature = tape.signature
         program = tape if may_rewrite() and _can_play(tape, constants, inputs) else None
     except Exception:  # The jaxpr has a form that is not known here.
-        constants = Constants(
-            tuple(np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts), {}
-        )
+        constants = Constants(tuple(map(own_copy, closed.consts)), {})
         signature, places = Signature.unique(), list(range(len(closed.consts)))
     placement = sharding.Placement.of((constants, *inputs))
     variant: tuple[Any, ...] = () if placement is None else (placement,)

@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxsos._xla.compat import unwrapped
+
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum, slice, range)
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 
@@ -121,6 +123,7 @@ class Signer:
         self.write(*((getattr(aval, "shape", None), getattr(aval, "dtype", None)) for aval in avals))
 
     def array(self, value: Any) -> None:
+        value = unwrapped(value)
         if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
             is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
             with jax.ensure_compile_time_eval():

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from jaxsos._xla.compat import unwrapped
 from jaxsos._xla.tracing import conversions
 from jaxsos._xla.tracing.signature import Signature, Signer
 
@@ -157,9 +158,7 @@ class _Recorder:
             self.signer.write("array", aval.shape, aval.dtype)
             self.array_numbers.append((number, aval.dtype))
             conversions.note(value)
-            # A copy, because its owner may write to it, and because JAX reuses its own conversion of a
-            # NumPy array for as long as that lives, even after a write or a change of precision.
-            self.arrays.append(np.array(value) if isinstance(value, np.ndarray) else value)
+            self.arrays.append(own_copy(value))
         return self.number_by_id[id(value)]
 
     def _literal(self, literal: Any, is_exponent: bool) -> int:
@@ -181,6 +180,16 @@ class _Recorder:
         self.signer.array(value)
         self.fixed[number] = value
         return number
+
+
+def own_copy(constant: Any) -> Any:
+    """A NumPy array is copied, because its owner may write to it.
+
+    JAX would also reuse its own conversion of the array for as long as that lives, even after a write or a
+    change of precision.
+    """
+    constant = unwrapped(constant)
+    return np.array(constant) if isinstance(constant, np.ndarray) else constant
 
 
 def _is_array(atom: Any) -> bool:
