@@ -15,11 +15,11 @@ from jaxsos._util.checks import check_range, is_traced
 
 
 class Colony(NamedTuple):
-    population: Population
-    elite: Population  # The best point that any bat has tried, accepted or not.
-    velocity: Array
-    loudness: Array
-    pulse_rate: Array
+    population: Population  # N rows.
+    elite: Population  # No row axis. The best point that any bat has tried, accepted or not.
+    velocity: Array  # (N, D)
+    loudness: Array  # (N,)
+    pulse_rate: Array  # (N,)
 
 
 def best_of(population: Population, context: Context) -> Population:

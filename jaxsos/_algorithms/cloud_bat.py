@@ -25,12 +25,12 @@ _LEVY_SCALE = (math.gamma(2.5) * math.sin(0.75 * math.pi) / (math.gamma(1.25) * 
 
 
 class CloudColony(NamedTuple):
-    population: Population  # Each bat's experience: the best point that it has visited.
-    elite: Population
-    last_elite: Scores  # When the generation began.
-    loudness: Array  # One per dimension, the same for every bat.
-    pulse_rate: Array
-    first_pulse_rate: Array
+    population: Population  # N rows. Each bat's experience: the best point that it has visited.
+    elite: Population  # No row axis.
+    last_elite: Scores  # () When the generation began.
+    loudness: Array  # (D,) The same for every bat.
+    pulse_rate: Array  # (N,)
+    first_pulse_rate: Array  # (N,)
 
 
 @register

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsos._algorithms._shared.cma_update import (
+from jaxsos._algorithms.cma_update import (
     LARGEST_FULL_DIM,
     Gaussian,
     Samples,
@@ -26,11 +26,11 @@ from jaxsos._xla.branches import when
 
 
 class Strategy(NamedTuple):
-    population: Population  # The latest `pop_size` samples.
+    population: Population  # N rows: the latest samples.
     gaussian: Gaussian
     samples: Samples
-    drawn: Array
-    size: Array  # λ
+    drawn: Array  # () How many of this update's samples have been evaluated.
+    size: Array  # () λ
 
 
 @register

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsos._algorithms._shared import eps_de_additions as additions
+from jaxsos._algorithms import eps_de_additions as additions
 from jaxsos._algorithms._shared.operators import binomial_mask, halfway_back, redraw_outside
 from jaxsos._core.constraint_handlers import Handler
 from jaxsos._core.method import Context, Method, Phase, Proposal

@@ -25,12 +25,12 @@ _TOURNAMENT_SIZE = 3
 
 
 class MixedSwarm(NamedTuple):
-    population: Population  # Each particle's best point.
-    position: Array
-    velocity: Array
-    rule: Array
-    stalled: Array  # The generations since each particle improved or chose a rule.
-    successes: Array  # By generation, in a ring, and by rule.
+    population: Population  # N rows: each particle's best point.
+    position: Array  # (N, D)
+    velocity: Array  # (N, D)
+    rule: Array  # (N,) Each particle's rule of movement.
+    stalled: Array  # (N,) The generations since each particle improved or chose a rule.
+    successes: Array  # (window, rules) By generation, in a ring.
 
 
 @register

@@ -34,11 +34,11 @@ from jaxsos._xla.indexing import scatter
 
 
 class Shade(NamedTuple):
-    population: Population  # From best to worst, then empty places.
+    population: Population  # N rows: from best to worst, then empty places.
     survivors: Population  # The next population, as far as it is known.
-    size: Array
-    archive: Array
-    archived: Array
+    size: Array  # () The members that remain.
+    archive: Array  # (rows, D) Parents that were beaten.
+    archived: Array  # () How many rows of the archive are in use.
     history: History
     sums: Array  # This generation's `moments`.
 

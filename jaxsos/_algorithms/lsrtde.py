@@ -56,15 +56,15 @@ class Successes(NamedTuple):
 
 
 class SuccessRateState(NamedTuple):
-    population: Population  # The best points so far, from best to worst, then empty places.
-    recent: Population  # The latest successes, likewise.
-    ring: Array  # The row of `recent` in each slot of the ring.
-    pointer: Array  # The slot that this generation's first success takes.
-    size: Array
-    success_rate: Array
-    rates: Array  # The memory of CR.
-    oldest_rate: Array
-    pool: Array  # Every point that the next two populations can hold.
+    population: Population  # N rows: the best points so far, from best to worst, then empty places.
+    recent: Population  # N rows: the latest successes, likewise.
+    ring: Array  # (N,) The row of `recent` in each slot of the ring.
+    pointer: Array  # () The slot that this generation's first success takes.
+    size: Array  # () The members that remain.
+    success_rate: Array  # ()
+    rates: Array  # (memory_size,) The memory of CR.
+    oldest_rate: Array  # () The slot of `rates` that is written next.
+    pool: Array  # (3·trials, D) Every point that the next two populations can hold.
     successes: Successes
 
 

@@ -16,9 +16,9 @@ from jaxsos._util.checks import check_range
 from jaxsos._xla.indexing import scatter
 
 
-class Colony(NamedTuple):
-    population: Population  # The food sources.
-    failures: Array  # Visits to each since it last improved.
+class Hive(NamedTuple):
+    population: Population  # N rows: the food sources.
+    failures: Array  # (N,) Visits to each since it last improved.
 
 
 @register
@@ -64,8 +64,8 @@ class mabc(Method):
         check_range("limit", self.limit, 0)
         check_range("scout_period", self.scout_period, 0)
 
-    def start(self, population: Population, rng: Stream, context: Context) -> Colony:
-        return Colony(population, jnp.zeros(self.size, "int32"))
+    def start(self, population: Population, rng: Stream, context: Context) -> Hive:
+        return Hive(population, jnp.zeros(self.size, "int32"))
 
     def turn_phases(self) -> Sequence[Phase]:
         return [
@@ -80,10 +80,10 @@ class mabc(Method):
         changed |= one_coordinate(rng, *x.shape) & ~changed.any(1, keepdims=True)
         return Proposal(jnp.where(changed, own + rng.uniform(x.shape, -1, 1) * (own - other), own), sources)
 
-    def _employed(self, state: Colony, rng: Stream, context: Context) -> Proposal:
+    def _employed(self, state: Hive, rng: Stream, context: Context) -> Proposal:
         return self._visit(state.population.x, jnp.arange(self.size, dtype="int32"), rng)
 
-    def _onlookers(self, state: Colony, rng: Stream, context: Context) -> Proposal:
+    def _onlookers(self, state: Hive, rng: Stream, context: Context) -> Proposal:
         *violation, value = map(tame, context.order.keys(state.population.scores))
         fit = jnp.where(value >= 0, 1 / (1 + jnp.abs(value)), 1 - value)
         weight = 1 + fit / fit.sum()
@@ -93,13 +93,13 @@ class mabc(Method):
         sources = jnp.sum(rng.uniform((self.size, 1)) * edges[-1] >= edges[:-1], 1, dtype="int32")
         return self._visit(state.population.x, sources, rng)
 
-    def _keep_better(self, state: Colony, trial: Population, sources: Array, context: Context) -> Colony:
+    def _keep_better(self, state: Hive, trial: Population, sources: Array, context: Context) -> Hive:
         population = context.order.challenge(state.population, sources, trial)
         improved = context.order.better(population.scores, state.population.scores)
         failures = scatter(state.failures, "add", sources, jnp.ones_like(sources, "int32"), inside=True)
-        return Colony(population, jnp.where(improved, 0, failures))
+        return Hive(population, jnp.where(improved, 0, failures))
 
-    def _scout(self, state: Colony, rng: Stream, context: Context) -> Proposal:
+    def _scout(self, state: Hive, rng: Stream, context: Context) -> Proposal:
         unit = state.population.x.size
         period = jnp.clip(jnp.round(self.scout_period * unit), 1, 2**30).astype("int32")
         source = lax.argmax(state.failures, 0, "int32")
@@ -108,9 +108,7 @@ class mabc(Method):
         x = rng.uniform((1, len(context.lower)), *context.region)
         return Proposal(x, (source, due & (context.nfev < context.max_evals)), due.astype("int32"))
 
-    def _abandon(
-        self, state: Colony, trial: Population, memo: tuple[Array, Array], context: Context
-    ) -> Colony:
+    def _abandon(self, state: Hive, trial: Population, memo: tuple[Array, Array], context: Context) -> Hive:
         source, due = memo
-        fresh = Colony(take(trial, 0), jnp.zeros((), "int32"))
+        fresh = Hive(take(trial, 0), jnp.zeros((), "int32"))
         return put(state, source, choose(due, fresh, take(state, source)))

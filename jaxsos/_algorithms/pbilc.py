@@ -19,9 +19,9 @@ from jaxsos._util.checks import check_range
 class Model(NamedTuple):
     """A population, and the independent normal distributions learnt from it."""
 
-    population: Population
-    mean: Array
-    deviation: Array
+    population: Population  # N rows.
+    mean: Array  # (D,)
+    deviation: Array  # (D,)
 
 
 def first_model(population: Population, context: Context) -> Model:

@@ -15,9 +15,9 @@ from jaxsos._util.checks import check_choice, check_range
 
 
 class Swarm(NamedTuple):
-    population: Population  # Each particle's best point.
-    position: Array
-    velocity: Array
+    population: Population  # N rows: each particle's best point.
+    position: Array  # (N, D)
+    velocity: Array  # (N, D)
 
 
 @register

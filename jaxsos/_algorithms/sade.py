@@ -23,10 +23,10 @@ _BINS = 50
 
 
 class Learner(NamedTuple):
-    population: Population
-    outcomes: Array  # For each remembered generation and strategy: successes by bin of CR, then failures.
-    totals: Array  # Their sum over the generations.
-    median_rate: Array  # CRm of each strategy.
+    population: Population  # N rows.
+    outcomes: Array  # (learning_period, strategies, bins + 1) Successes by bin of CR, then failures.
+    totals: Array  # (strategies, bins + 1) Their sum over the generations.
+    median_rate: Array  # (strategies,) CRm of each.
 
 
 @register

@@ -24,7 +24,7 @@ from jaxsos._problem.task import Task
 Polish = Any
 
 
-class _Descent(NamedTuple):
+class _Iterate(NamedTuple):
     run: driver.Run
     x: Array  # The next point to evaluate.
     anchor: Array  # The last point that was finite.
@@ -67,7 +67,7 @@ def _descend(task: Task, run: driver.Run, polish: Polish, until: Array) -> drive
 
     reserve = _most_trials(optimizer, origin)
 
-    def step(descent: _Descent) -> _Descent:
+    def step(descent: _Iterate) -> _Iterate:
         x, nfev = descent.x, descent.run.nfev
         at_this_step = reversible(lambda x: measure(x, nfev), x)
         (value, measured), slope = jax.value_and_grad(at_this_step, has_aux=True)(x)
@@ -77,7 +77,7 @@ def _descend(task: Task, run: driver.Run, polish: Polish, until: Array) -> drive
         blocked = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
         slope = jnp.where(blocked, 0, slope)
 
-        def forward() -> _Descent:
+        def forward() -> _Iterate:
             def value_fn(point: Array) -> Array:
                 return at_this_step(jnp.where(blocked, x, point))[0]
 
@@ -87,21 +87,21 @@ def _descend(task: Task, run: driver.Run, polish: Polish, until: Array) -> drive
             ahead = project(jnp.where(blocked | jnp.isnan(update), x, x + update))
             # A warm-up schedule stands still at first, so only a line search's standstill is final.
             moving = (slope != 0).any() & ((ahead != x).any() | (reserve == 0))
-            return _Descent(now._replace(nfev=now.nfev + _trials(state)), ahead, x, state, moving)
+            return _Iterate(now._replace(nfev=now.nfev + _trials(state)), ahead, x, state, moving)
 
-        def back() -> _Descent:
+        def back() -> _Iterate:
             behind = project(0.5 * x + 0.5 * descent.anchor)
-            return _Descent(now, behind, descent.anchor, descent.optimizer, (behind != x).any() & feasible)
+            return _Iterate(now, behind, descent.anchor, descent.optimizer, (behind != x).any() & feasible)
 
         # A line search starts only if its longest course, and a look at where it ends, can be paid for.
         affordable = driver.evals_left(task, now, until) > reserve
-        stop = _Descent(now, x, x, descent.optimizer, jnp.bool_(False))
+        stop = _Iterate(now, x, x, descent.optimizer, jnp.bool_(False))
         return lax.cond(usable, lambda: lax.cond(affordable & feasible, forward, lambda: stop), back)
 
-    def going(descent: _Descent) -> Array:
+    def going(descent: _Iterate) -> Array:
         return descent.moving & (driver.evals_left(task, descent.run, until) > 0)
 
-    first = _Descent(run, origin, origin, optimizer.init(origin), is_number(run.best.scores.fitness))
+    first = _Iterate(run, origin, origin, optimizer.init(origin), is_number(run.best.scores.fitness))
     return lax.while_loop(going, step, first).run
 
 

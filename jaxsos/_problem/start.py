@@ -11,23 +11,23 @@ from jaxsos._util.checks import TURN_ON_X64, is_traced
 
 # The default first step, as a share of a variable's size.
 _STEP_SHARE = 0.25
-# A range is taken for a stand-in when it is this many times its variable's size, and at least ±1,000.
-_DWARFS, _LEAST_STAND_IN = 1e4, 2e3
+# A range is taken to mean "no real bound" if it is this many times its variable's size, and at least ±1,000.
+_DWARFS, _LEAST_WIDE_RANGE = 1e4, 2e3
 # More numbers than this in one vector are taken for weights, which share their units.
 _MOST_NAMED = 100
 
 
-class Start(NamedTuple):
+class StartingPoints(NamedTuple):
     points: Any = None  # Rows in search coordinates.
     scale: Any = None  # In search coordinates. Infinity means the whole box.
     limits: Any = None  # In the user's units.
 
 
-def make_start(x0: Any, scale: Any, box: Box, pop_size: int, self_tuning: bool) -> Start:
+def make_start(x0: Any, scale: Any, box: Box, pop_size: int, self_tuning: bool) -> StartingPoints:
     if x0 is None:
         if scale is not None:
             raise ValueError("scale is set but x0 is not; give the point to step from, or drop scale")
-        return Start()
+        return StartingPoints()
     variables = box.layout.unflatten(box.lower)
     leaves = rows_of(x0, variables)
     xp, dtype = namespace(leaves, scale, box[:4]), box.lower.dtype
@@ -42,7 +42,7 @@ def make_start(x0: Any, scale: Any, box: Box, pop_size: int, self_tuning: bool) 
         local = endless
         if self_tuning:
             width = upper - lower
-            wide = (width >= _LEAST_STAND_IN) & (width >= _DWARFS * xp.where(size > 0, size, 1))
+            wide = (width >= _LEAST_WIDE_RANGE) & (width >= _DWARFS * xp.where(size > 0, size, 1))
             local = local | (wide & xp.logical_not(log))
         steps = xp.where(local, xp.where(log, 1, _default_steps(size, box)), np.inf).astype(dtype)
         if scale is not None:
@@ -53,7 +53,7 @@ def make_start(x0: Any, scale: Any, box: Box, pop_size: int, self_tuning: bool) 
         if box.log is not None:
             logs = xp.broadcast_to(log, points.shape)
             points = xp.where(logs, xp.log(xp.where(logs, points, 1)), points)
-        return Start(
+        return StartingPoints(
             points,
             steps.astype(dtype) if scale is not None or _may_hold(local) else None,
             _limits(box, xp.maximum(size, xp.where(steps < np.inf, steps, 0)))

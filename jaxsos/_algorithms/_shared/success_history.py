@@ -14,9 +14,9 @@ from jaxsos._xla.branches import computed_once
 
 
 class History(NamedTuple):
-    scale: Array  # Centres for F.
-    rate: Array  # Centres for CR. One that is 0 gives exactly 0.
-    oldest: Array
+    scale: Array  # (memory_size,) Centres for F.
+    rate: Array  # (memory_size,) Centres for CR. One that is 0 gives exactly 0.
+    oldest: Array  # () The slot that is written next.
 
 
 def new_history(slots: int, scale: float, rate: float, dtype: Any) -> History:

@@ -36,25 +36,25 @@ _FARTHEST = 1e30
 
 
 class Gaussian(NamedTuple):
-    anchor: Array  # In the problem's units, like the next.
-    unit: Array | None  # The half-width of the region when this search began. None if that is the box.
-    mean: Array
-    sigma: Array
-    covariance: Array  # A matrix, or only its diagonal.
-    factor: Array  # Its Cholesky factor when that was last renewed, likewise.
-    sigma_path: Array
-    covariance_path: Array
-    age: Array  # In updates, like the next two.
-    stalled: Array  # Since the median sample last set a record.
-    flat: Array  # Since the better half of the samples last differed.
-    record: Scores
-    spent: Array  # Whether more samples would be wasted.
+    anchor: Array  # (D,) The point that `mean` is measured from, in the problem's units.
+    unit: Array | None  # (D,) The region's half-width when this search began. None if that is the box.
+    mean: Array  # (D,)
+    sigma: Array  # ()
+    covariance: Array  # (D, D), or (D,) for its diagonal alone.
+    factor: Array  # Likewise. Its Cholesky factor when that was last renewed.
+    sigma_path: Array  # (D,)
+    covariance_path: Array  # (D,)
+    age: Array  # () In updates, like the next two.
+    stalled: Array  # () Since the median sample last set a record.
+    flat: Array  # () Since the better half of the samples last differed.
+    record: Scores  # ()
+    spent: Array  # () Whether more samples would be wasted.
 
 
 class Samples(NamedTuple):
-    z: Array  # Standard normal.
-    y: Array  # z·factor
-    scores: Scores
+    z: Array  # (largest λ, D) Standard normal.
+    y: Array  # (largest λ, D) z·factor
+    scores: Scores  # (largest λ,)
 
 
 def _unit(gaussian: Gaussian, context: Context) -> Array:
@@ -119,7 +119,7 @@ def draw(gaussian: Gaussian, rng: Stream, rows: int, context: Context) -> tuple[
 
 
 class _Rates(NamedTuple):
-    mass: Array  # μ_eff
+    mu_eff: Array  # μ_eff, the effective number of parents.
     rank_one: Array  # c₁
     rank_mu: Array  # c_μ
     weight_sum: Array
@@ -129,13 +129,17 @@ def _weights(count: int, capacity: int, dim: int, full: bool) -> tuple[np.ndarra
     """For `count` samples, the weight of each rank (equations 49–53) and the `_Rates` (57–58)."""
     raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-    mass, bad_mass = (side.sum() ** 2 / np.sum(side**2) for side in (good, bad))
+    mu_eff, bad_mass = (side.sum() ** 2 / np.sum(side**2) for side in (good, bad))
     speed = 1 if full else (dim + 2) / 3  # A diagonal has fewer numbers to learn (Ros and Hansen, 2008).
-    rank_one = speed * 2 / ((dim + 1.3) ** 2 + mass)
-    rank_mu = min(1 - rank_one, speed * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
-    limits = 1 + rank_one / rank_mu, 1 + 2 * bad_mass / (mass + 2), (1 - rank_one - rank_mu) / (dim * rank_mu)
+    rank_one = speed * 2 / ((dim + 1.3) ** 2 + mu_eff)
+    rank_mu = min(1 - rank_one, speed * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
+    limits = (
+        1 + rank_one / rank_mu,
+        1 + 2 * bad_mass / (mu_eff + 2),
+        (1 - rank_one - rank_mu) / (dim * rank_mu),
+    )
     weights = good / good.sum() - min(limits) * bad / bad.sum()
-    return np.pad(weights, (0, capacity - count)), [mass, rank_one, rank_mu, 1 - min(limits)]
+    return np.pad(weights, (0, capacity - count)), [mu_eff, rank_one, rank_mu, 1 - min(limits)]
 
 
 def _places(scores: Scores, block: int, order: Order) -> Array:
@@ -198,14 +202,14 @@ def _adapt(
 ) -> Gaussian:
     """Equations 42–47. With a Cholesky factor, the mean z stands for C^(−1/2)·y (Krause et al., 2016)."""
     dim, full, age = len(z_mean), scatter.ndim == 2, old.age + 1
-    mass, c_1, c_mu, weight_sum = rates
-    c_s = (mass + 2) / (dim + mass + 5)
-    c_c = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
-    damping = 1 + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0) + c_s
-    sigma_path = (1 - c_s) * old.sigma_path + jnp.sqrt(c_s * (2 - c_s) * mass) * z_mean
+    mu_eff, c_1, c_mu, weight_sum = rates
+    c_s = (mu_eff + 2) / (dim + mu_eff + 5)
+    c_c = (4 + mu_eff / dim) / (dim + 4 + 2 * mu_eff / dim)
+    damping = 1 + 2 * jnp.maximum(jnp.sqrt((mu_eff - 1) / (dim + 1)) - 1, 0) + c_s
+    sigma_path = (1 - c_s) * old.sigma_path + jnp.sqrt(c_s * (2 - c_s) * mu_eff) * z_mean
     length = safe_sqrt(jnp.sum(sigma_path**2)) / (math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2)))
-    steady = length < (1.4 + 2 / (dim + 1)) * jnp.sqrt(1 - (1 - c_s) ** (2 * age.astype(mass.dtype)))
-    path = (1 - c_c) * old.covariance_path + jnp.where(steady, jnp.sqrt(c_c * (2 - c_c) * mass), 0) * y_mean
+    steady = length < (1.4 + 2 / (dim + 1)) * jnp.sqrt(1 - (1 - c_s) ** (2 * age.astype(mu_eff.dtype)))
+    path = (1 - c_c) * old.covariance_path + jnp.where(steady, jnp.sqrt(c_c * (2 - c_c) * mu_eff), 0) * y_mean
     kept = 1 - c_1 * jnp.where(steady, 1, 1 - c_c * (2 - c_c)) - c_mu * weight_sum
     # The largest variance is kept near 1 and sigma carries the scale, so that neither drifts out of range.
     scale = jnp.sqrt(jnp.maximum(jnp.max(diagonal(old.covariance) if full else old.covariance), 1e-12))
@@ -220,7 +224,7 @@ def _adapt(
         factor = jnp.sqrt(covariance)
     sound = factor[-1, -1] > 0 if full else jnp.all(factor > 0)
     growth = lax.stop_gradient(jnp.exp(jnp.minimum(c_s / damping * (length - 1), 1)))
-    widest = jnp.asarray(_WIDEST, mass.dtype)
+    widest = jnp.asarray(_WIDEST, mu_eff.dtype)
     if old.unit is not None:
         widest *= jnp.clip(jnp.max(jnp.add(*_room(old.anchor, old.unit, context))) / 2, 1, _FARTHEST**0.5)
     return old._replace(

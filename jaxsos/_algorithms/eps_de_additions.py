@@ -21,16 +21,16 @@ from jaxsos._xla.branches import when
 class Repairs(NamedTuple):
     """Trials that are under gradient-based mutation, in the first `live` rows."""
 
-    x: Array
-    parents: Array
-    live: Array
+    x: Array  # (places, D)
+    parents: Array  # (places,) The row that each was made for.
+    live: Array  # ()
 
 
 class Evolution(NamedTuple):
     """The state, if either addition is on. Otherwise it is the population alone."""
 
-    population: Population
-    elites: Population | None
+    population: Population  # N rows.
+    elites: Population | None  # `elites` rows.
     repairs: Repairs | None
 
 
