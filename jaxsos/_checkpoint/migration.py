@@ -98,14 +98,9 @@ def run_in(file: File, shapes: Run, prefix: str = "", checked: bool = True) -> R
         later["finalists/budget"] = np.full(shapes.nfev.shape, budget, "int32")
         later["finalists/search_is_over"] = np.full(shapes.nfev.shape, bool(stop))
     arrays = {name_now(file, name): member for name, member in file.arrays.items()}
-    if (
-        file.header["settings"]["method"] == "adaptive_sos"
-        and not lacks_state(file)
-        and shapes.state is not None
-    ):
-        own = {
-            name.removeprefix(prefix): member for name, member in arrays.items() if name.startswith(prefix)
-        }
+    is_default = file.header["settings"]["method"] == "adaptive_sos"
+    if is_default and not lacks_state(file) and shapes.state is not None:
+        own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
         later |= _for_the_default(file, own, shapes)
     arrays |= {prefix + name: member for name, member in later.items()}
     return file._replace(arrays=arrays).filled(shapes, prefix, checked)

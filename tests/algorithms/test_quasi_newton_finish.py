@@ -81,6 +81,11 @@ def test_a_rough_function_gets_its_evaluations_back():
         assert result.fun < 1e-10
 
 
+def test_a_budget_too_small_for_a_few_gradients_goes_to_cma_es():
+    _, asked = solved(ellipsoid, max_evals=6 * DIM)
+    assert not any(np.any(x[0] == x[1]) for x in asked)
+
+
 def test_fifteen_small_budgets_add_up(tmp_path):
     found = []
     for key in range(3):

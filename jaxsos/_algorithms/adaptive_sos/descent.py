@@ -81,7 +81,11 @@ def estimate(descent: CMADescent, context: Context) -> Array:
 def absorb(
     descent: CMADescent, samples: Samples, scores: Scores, merit: Array, context: Context
 ) -> tuple[CMADescent, Array]:
-    """The descent after a batch that is ranked by `merit`, and whether it is over."""
+    """The descent after a batch that is ranked by `merit`, and whether it is over.
+
+    It is over when its samples no longer differ in x or in value, when it has long made no progress, or when
+    it has closed in on a basin that is plainly worse than the best point's.
+    """
     rows, dim = len(merit), len(context.lower)
     index, eps = jnp.arange(rows, dtype="int32"), float(np.finfo(merit.dtype).eps)
     before = (merit[:, None] < merit) | ((merit[:, None] == merit) & (index[:, None] < index))

@@ -28,6 +28,8 @@ _FIRST_WAIT, _FIRST_FRACTION = 15.0, 0.25
 _WAIT_GROWTH = 3.0
 # The last finish is left this many times D + 5 gradients, or this fraction of the budget.
 _LAST_GRADIENTS, _LAST_FRACTION = 1.2, 0.35
+# A finish spends 2·D evaluations before its first step, so it needs at least this many a variable.
+_LEAST_EVALS = 6
 # See `_is_rippled`.
 _RIPPLED = 20.0
 # Two minima count as the same if their values differ by this fraction of their lag behind the best point.
@@ -54,7 +56,7 @@ def hops(context: Context) -> bool:
 
 def start(rows: int, context: Context) -> Finish:
     """The user's starting point may be nearly right already, so it is finished at once."""
-    x, at_once = context.best.x, jnp.bool_(context.has_x0 and context.integer is None)
+    x, at_once = context.best.x, _has_time(context) & (context.has_x0 and context.integer is None)
     search = quasi_newton.begin(x, jnp.asarray(FIRST_SIGMA, x.dtype), at_once, context)
     minima = restarts.no_minima(x) if hops(context) else None
     return Finish(search, _due_after(0, rows, context), search.value, jnp.bool_(False), minima)
@@ -77,29 +79,24 @@ def absorb(
 ) -> tuple[Finish, Array, Array]:
     """After one batch of a running finish: the finish, `descent.refined`, and whether the descent is over."""
     search, rows = quasi_newton.absorb(finish.search, values, context), len(values)
-    value, eps = tame(search.value), float(jnp.finfo(values.dtype).eps)
+    value = tame(search.value)
     depth = tame(descent.record) - jnp.minimum(value, tame(descent.best))
 
     # Among ripples, a finish only finds the bottom of the nearest. That is worth having at the very end.
     is_last = context.max_evals - context.nfev <= _reserve(rows, context)
-    too_early = (
-        (finish.search.value == jnp.inf) & _is_rippled(search, descent, depth) & ~is_last & ~finish.is_hop
-    )
-    search = search._replace(running=search.running & ~too_early)
+    may_wait = (finish.search.value == jnp.inf) & ~is_last & ~finish.is_hop
+    search = search._replace(running=search.running & ~(may_wait & _is_rippled(search, descent, depth)))
 
-    tolerance = _SAME * (value - tame(context.best.scores.fitness)) + eps**0.75 * (
-        jnp.abs(value) + jnp.abs(depth)
-    )
     settled, minima = search.converged | search.outclassed, finish.minima
-    over = (
-        settled & (finish.last_minimum < jnp.inf) & (jnp.abs(value - tame(finish.last_minimum)) <= tolerance)
-    )
+    lag = value - tame(context.best.scores.fitness)
+    tolerance = _SAME * lag + float(jnp.finfo(values.dtype).eps) ** 0.75 * (jnp.abs(value) + jnp.abs(depth))
+    is_known = (finish.last_minimum < jnp.inf) & (jnp.abs(value - tame(finish.last_minimum)) <= tolerance)
     # At a smooth minimum CMA-ES has nothing to add, unless there are integers, which a finish holds.
-    is_final, over = (flag & (context.integer is None) for flag in (search.converged, over))
+    is_continuous = context.integer is None
+    is_final, over = search.converged & is_continuous, settled & is_known & is_continuous
     if minima is not None:
-        minima = restarts.with_minimum(
-            minima, search.x, jnp.where(search.running, jnp.inf, search.value), context
-        )
+        found = jnp.where(search.running, jnp.inf, search.value)
+        minima = restarts.with_minimum(minima, search.x, found, context)
         over |= is_final | (finish.is_hop & ~search.running)
     least = jnp.minimum(search.value, values.min())
     refined = jnp.where(is_final, jnp.minimum(descent.refined, least), descent.refined)
@@ -125,8 +122,12 @@ def begun_if_due(finish: Finish, descent: CMADescent, batch: Population, context
         )
         return quasi_newton.begin(x, descent.gaussian.sigma, jnp.bool_(True), context)
 
-    is_due = ~finish.search.running & (context.nfev >= finish.due)
+    is_due = ~finish.search.running & (context.nfev >= finish.due) & _has_time(context)
     return finish._replace(search=when(is_due, begun, finish.search))
+
+
+def _has_time(context: Context) -> Array:
+    return context.max_evals - context.nfev >= _LEAST_EVALS * len(context.lower)
 
 
 def _is_rippled(search: quasi_newton.Search, descent: CMADescent, depth: Array) -> Array:

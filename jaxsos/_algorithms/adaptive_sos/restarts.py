@@ -94,7 +94,8 @@ def restarted(
         widest = jnp.where(is_boxed, 1, _UNBOXED ** (1 - draws.width)) * _WIDEST_SIGMA
         x = jnp.where(from_start, take(starts, row), x)
         sigma = jnp.where(from_start, widest * jnp.exp(-_E_FOLDS * draws.width), sigma)
-    x, sigma = choose(needs_refining(descent, context), (context.best.x, REFINING_SIGMA), (x, sigma))
+    refines = needs_refining(descent, context)
+    x, sigma = jnp.where(refines, context.best.x, x), jnp.where(refines, REFINING_SIGMA, sigma)
     refined = jnp.minimum(jnp.minimum(descent.refined, descent.best), context.best.scores.fitness)
     counted = descent._replace(restarts=descent.restarts + 1, refined=refined)
     return renewed(counted, cma_es.around(x, sigma, context))
