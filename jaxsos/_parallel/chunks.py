@@ -65,9 +65,8 @@ class RunningChunk:
         if saved is None:
             self.state = worker.program.start(worker.task, worker.method, self._whole, worker.key)[0]
         else:
-            rows = np.minimum(
-                np.arange(worker.program.capacity), len(runs) - 1
-            )  # Spare places repeat the last.
+            # The spare places of a chunk repeat its last run.
+            rows = np.minimum(np.arange(worker.program.capacity), len(runs) - 1)
             state = jax.tree.map(lambda array: array[rows], saved)
             if state.turn is None and worker.program.start.out_info[0].turn is not None:
                 state = state._replace(turn=np.zeros(len(rows), "int32"))

@@ -107,9 +107,8 @@ class _Queue:
             in_a_slice = int(program.evals_per_second * slice_seconds(program) / worker.budget)
             least = min(in_a_slice, math.ceil(len(self.table.runs) / self.workers))
             fair = max(math.ceil(len(self.waiting) / (2 * self.workers - 1)), least)
-            count = (
-                program.capacity if _program.is_accelerator(program.device) else min(program.capacity, fair)
-            )
+            in_lockstep = _program.is_accelerator(program.device)
+            count = program.capacity if in_lockstep else min(program.capacity, fair)
             claimed, self.waiting = self.waiting[:count], self.waiting[count:]
         return claimed
 
