@@ -118,6 +118,7 @@ def test_the_default_solves_rosenbrock_in_fifteen_steps(path):
     assert np.sum(result.fun < 1e-6) > 10
 
 
+@pytest.mark.slow
 def test_a_size_that_followed_the_budget_is_kept(path):
     """L-SHADE's first population is at most half the budget."""
     search = jaxsos.AskTell(BOX, key=0, method="lshade", max_evals=40)
@@ -180,6 +181,7 @@ def test_any_other_difference_is_refused_by_name(kind, path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_load_refuses_any_other_option(path):
     class mine(jaxsos.de):
         scale: float = 0.5  # This is also the name of a setting.

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsos
+from jaxsos._host import programs
 from jaxsos._xla import platform
 from jaxsos.extend import Phase, Proposal
 
@@ -124,6 +125,7 @@ def test_every_piece_has_one_shape_and_lies_in_the_box():
         np.testing.assert_array_equal(old, new)
 
 
+@pytest.mark.slow
 def test_the_estimate_follows_an_optimum_that_moves():
     def generation(state, centre):
         x, state = jaxsos.ask(state)
@@ -182,7 +184,8 @@ def test_in_the_form_that_they_take_on_a_gpu(name, monkeypatch):
     """There `step`, `ask` and `tell` have masks in place of most branches."""
     options = {"key": 2, "method": name, "max_evals": 300, "runs": 2, "patience": 120, "reevaluate": 20}
     expected = jaxsos.minimize(bowl, BOX, **options)
-    monkeypatch.setattr(platform, "default_platform", lambda: "gpu")
+    for module in (platform, programs):
+        monkeypatch.setattr(module, "default_platform", lambda: "gpu")
     # JAX's caches do not know of the pretence, so it takes a setting that keys them and changes nothing on a
     # CPU.
     with jax.default_matmul_precision("high"):
@@ -209,6 +212,7 @@ def test_a_state_is_saved_and_pickled_between_ask_and_tell(tmp_path):
         jaxsos.load(tmp_path / "state.npz", jaxsos.AskTell(BOX, **SOS))
 
 
+@pytest.mark.slow
 def test_a_finished_state_goes_on_with_a_larger_budget(tmp_path):
     def to_the_end(state):
         while not state.done:
@@ -270,6 +274,7 @@ def test_ask_tell_under_a_transformation_names_the_pure_functions():
     assert search.result().nfev == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_search_in_python_passes_a_transfer_guard(x64, tmp_path):
     options = DE | {"reevaluate": 10, "runs": 2}
@@ -298,6 +303,7 @@ class remembers_odd_things(jaxsos.Method):
         return [Phase(propose, absorb)]
 
 
+@pytest.mark.slow
 def test_any_memo_is_kept_under_jaxs_strict_settings(tmp_path):
     box = jaxsos.Bounds(np.full(3, -5, "float32"), np.full(3, 5, "float32"))
     options = {"key": 0, "method": remembers_odd_things(pop_size=4), "snapshots": 2, "patience": 99}
