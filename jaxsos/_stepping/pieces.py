@@ -38,11 +38,14 @@ class Pieces:
 
 
 def _piece_size(task: Task, method: Method, run: Run) -> int:
-    """`pop_size`, unless the method's batches are all larger or all smaller: then the nearest of them."""
+    """`pop_size`, unless the method's batches are all larger or all smaller: then the nearest of them.
+
+    A method with seasons may spend its whole budget on its smallest batches, so it gets their size.
+    """
     seasons = driver.calendar(task, method, run)
     phases = range(len(method.turn_phases())) if seasons is None else seasons.phases
     sizes = [machine.batch_size(task, method, run, phase) for phase in phases]
-    return min(max(method.size, min(sizes)), max(sizes))
+    return min(max(method.size, min(sizes)), max(sizes)) if seasons is None else min(sizes)
 
 
 def begin(task: Task, method: Method, key: Array, index: Array, counts: Counts) -> tuple[Run, Pieces]:

@@ -300,8 +300,9 @@ def test_an_accelerator_stops_where_a_cpu_does(name, path, monkeypatch):
         return seen
 
     monkeypatch.setattr(rounds, "_LONGEST_SILENCE", np.inf)
-    # The second budget ends within a generation, and the third begins at one that is no multiple of 16.
-    steps = [(7, 3003), (None, 3003), (None, 10_000)]
+    # These budgets put no planned size on a rounding tie. The second ends within a generation, and the third
+    # begins at one that is no multiple of 16.
+    steps = [(7, 3003), (None, 3003), (None, 10_007)]
     on_cpu = [seen_until(stop, max_evals=budget, checkpoint=f"{path}cpu") for stop, budget in steps]
     assert len(seen_until(None, max_evals=10_000)) == 100
     for (stop, budget), expected, accelerated in zip(steps, on_cpu, [True, False, True], strict=True):

@@ -163,6 +163,7 @@ def test_gradients_under_vmap_are_those_of_finite_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_runs_that_are_at_different_places_share_a_vmap():
     states = [jaxsos.init(None, BOX, **SOS)]
     for _ in range(4):
@@ -176,7 +177,7 @@ def test_runs_that_are_at_different_places_share_a_vmap():
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[] if name == "lshade" else pytest.mark.exhaustive)
+        pytest.param(name, marks=[] if name == "cmaes" else pytest.mark.exhaustive)
         for name in jaxsos.methods()
     ],
 )
@@ -213,6 +214,7 @@ def test_a_state_is_saved_and_pickled_between_ask_and_tell(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_finished_state_goes_on_with_a_larger_budget(tmp_path):
     def to_the_end(state):
         while not state.done:
