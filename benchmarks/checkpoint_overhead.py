@@ -39,7 +39,7 @@ def taking(seconds: float) -> jaxsos.host:
 # Name: the arguments, and a budget that is long enough to measure the speed on.
 SEARCHES: dict[str, tuple[dict[str, Any], int]] = {
     "compiled, 30 runs": ({"fun": rastrigin, "runs": 30}, 50_000),
-    "compiled, 1,000 runs": ({"fun": rastrigin, "runs": 1000}, 2000),
+    "compiled, 1,000 runs": ({"fun": rastrigin, "runs": 1000}, 8000),
     "host, 10 µs a point": ({"fun": taking(0)}, 10_000),
     "host, 1 ms a point": ({"fun": taking(1e-3)}, 500),
     "host, 10 ms a point": ({"fun": taking(1e-2)}, 50),
