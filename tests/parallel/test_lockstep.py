@@ -64,7 +64,7 @@ def assert_same(together, apart):
 def test_every_method_gives_in_lockstep_what_it_gives_on_a_cpu(name, monkeypatch):
     """By the two ways that reach a GPU: a plain call, and the branch that is lowered for one under `jit`."""
     # On the floor the runs stall at different times, and no choice hangs on a value's last bits.
-    options = {"key": 0, "runs": 3, "method": name, "max_evals": 1200, "patience": 300}
+    options = {"key": 0, "runs": 3, "method": name, "max_evals": 1200, "patience": 300, "tol": 1e-6}
     options |= {"fun": lambda x: jnp.maximum(bowl(x), 4.0), "bounds": BOX, "ineq": lambda x: x.sum() - 1}
     with contextlib.nullcontext() if name == "adaptive_sos" else unoptimised():
         apart = jaxsos.minimize(**options)
