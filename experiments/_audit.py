@@ -74,6 +74,9 @@ def audit(
         max_evals: Evaluations per run. A budget that solves both versions of a function hides a bias on it.
         seed: The seed of the runs and of the shifts.
         keep_box: Leave the box where it is. This also measures a liking for the box's centre.
+
+    Example:
+        >>> found = jaxsos.experiments.audit("de", dim=2, runs=5, max_evals=200)  # doctest: +SKIP
     """
     spec, method = method, load_method(DEFAULT_METHOD if method is None else method, {})
     dim, seed = whole_number("dim", dim, 1, LARGEST_DIM), whole_number("seed", seed, 0, 2**32 - 1)

@@ -64,6 +64,13 @@ def scipy_method(
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nfev`, `maxcv` and `nit`.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen
+        >>> options = {"method": "de", "maxfev": 5000}
+        >>> found = minimize(rosen, [0, 0], bounds=[(-2, 2)] * 2, method=jaxsos.scipy_method, options=options)
+        >>> found.x.round(2).tolist()
+        [1.0, 1.0]
     """
     limits = read_constraints(constraints, len(x0), traceable)
     options = _known_options(options, limits, len(x0))
