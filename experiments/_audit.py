@@ -76,7 +76,9 @@ def audit(
         keep_box: Leave the box where it is. This also measures a liking for the box's centre.
 
     Example:
-        >>> found = jaxsos.experiments.audit("de", dim=2, runs=5, max_evals=200)  # doctest: +SKIP
+        >>> found = jaxsos.experiments.audit("de", dim=2, runs=5, max_evals=200)
+        >>> round(found.ratio, 1)
+        1.0
     """
     spec, method = method, load_method(DEFAULT_METHOD if method is None else method, {})
     dim, seed = whole_number("dim", dim, 1, LARGEST_DIM), whole_number("seed", seed, 0, 2**32 - 1)

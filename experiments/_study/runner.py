@@ -50,6 +50,11 @@ def run_study(
         progress: Show progress and the time left on standard error.
         assume_unchanged: Keep finished cells even where a change to your problem or method can be neither
             seen nor ruled out, as when it calls a compiled library.
+
+    Example:
+        >>> study = jaxsos.experiments.Study(methods=["de"], problems=["sphere"], dim=2, runs=3, max_evals=200)
+        >>> [cell.nfev.tolist() for cell in jaxsos.experiments.run_study(study).cells]
+        [[200, 200, 200]]
     """
     plan = plan_study(study)
     manifest = plan.manifest()

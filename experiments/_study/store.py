@@ -57,6 +57,12 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     """The finished cells of the study stored in `folder`, which may still be running.
 
     It logs a warning if they come from several versions of jaxsos or JAX.
+
+    Example:
+        >>> study = jaxsos.experiments.Study(methods=["de"], problems=["sphere"], dim=2, runs=3, max_evals=200)
+        >>> _ = jaxsos.experiments.run_study(study, "out")
+        >>> len(jaxsos.experiments.load_results("out").cells)
+        1
     """
     folder = Path(folder)
     if not (folder / MANIFEST).is_file():
