@@ -69,6 +69,12 @@ class memetic_sos(Method):
     Args:
         pop_size: The number of organisms. The default is 6.
         handler: The constraint handler, by which minima are compared.
+
+    Example:
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=jaxsos.memetic_sos(), max_evals=200)
+        >>> bool(result.fun < 1e-6)
+        True
     """
 
     pop_size: int | None = None

@@ -73,6 +73,12 @@ class adaptive_sos(Method):
             searches take batches a few times as large.
         phases: The relations to use: any of the letters "m", "c" and "p", in that order.
         handler: The constraint handler of the differential evolution. CMA-ES uses an augmented Lagrangian.
+
+    Example:
+        >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=jaxsos.adaptive_sos(), max_evals=200)
+        >>> bool(result.fun < 1e-6)
+        True
     """
 
     pop_size: int | None = None
