@@ -52,9 +52,9 @@ def run_study(
             seen nor ruled out, as when it calls a compiled library.
 
     Example:
-        >>> study = jaxsos.experiments.Study(methods=["de"], problems=["sphere"], dim=2, runs=3, max_evals=200)
-        >>> [cell.nfev.tolist() for cell in jaxsos.experiments.run_study(study).cells]
-        [[200, 200, 200]]
+        >>> study = jaxsos.experiments.Study(methods=["de"], problems=["sphere"], dim=2, max_evals=200)
+        >>> [int(cell.nfev.max()) for cell in jaxsos.experiments.run_study(study).cells]
+        [200]
     """
     plan = plan_study(study)
     manifest = plan.manifest()

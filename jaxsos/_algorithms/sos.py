@@ -128,6 +128,7 @@ class Symbiosis(Method):
         proposal = propose(state._replace(population=shown), rng, context)
         self._require_rivals(proposal.x, proposal.memo)
         moves, movers = len(proposal.x), len(self.movers(context))
+        live: Any
         if self.schedule == "sequential":
             live = jnp.where(context.turn < living, moves, 0)
         elif moves % movers or proposal.live is not None:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsos._core.method import Details, Method, Proposal
@@ -200,7 +201,7 @@ def _storable(task: Task, leaf: Any) -> Array | _StoredKey:
         return _StoredKey(jax.random.key_data(array), jax.random.key_impl(array))
     if not array.weak_type:
         return array
-    return array.astype({"f": task.dtype, "i": "int32"}.get(array.dtype.kind, array.dtype))
+    return array.astype({"f": task.dtype, "i": np.dtype("int32")}.get(array.dtype.kind, array.dtype))
 
 
 def _with_keys(memo: Any) -> Any:

@@ -86,9 +86,9 @@ def compile_events(listen: Callable[[str, float, float], None]) -> Iterator[None
     """
     prefix, listening = "/jax/core/compile/", True
 
-    def forward(event: str, start: float, end: float, **_: Any) -> None:
+    def forward(event: str, start_time: float, end_time: float, **_: Any) -> None:
         if listening and event.startswith(prefix):
-            listen(event.removeprefix(prefix).removesuffix("_duration"), start, end)
+            listen(event.removeprefix(prefix).removesuffix("_duration"), start_time, end_time)
 
     jax.monitoring.register_event_time_span_listener(forward)
     try:

@@ -95,13 +95,13 @@ class Placement(NamedTuple):
     def call(self, function: Callable[..., T], *inputs: Any) -> T:
         """`function(*inputs)` with the types that it was traced with."""
         leaves, structure = jax.tree.flatten(inputs)
-        inputs = structure.unflatten(map(as_varying, leaves, self.varying))
+        inputs = jax.tree.unflatten(structure, map(as_varying, leaves, self.varying))
         automatic = _axes(get_abstract_mesh(), AxisType.Auto)
         if not (axes := tuple(name for name in _axes(self.mesh, AxisType.Explicit) if name in automatic)):
             return function(*inputs)
-        return jax.sharding.explicit_axes(function, axes=axes, in_sharding=structure.unflatten(self.specs))(
-            *inputs
-        )
+        return jax.sharding.explicit_axes(
+            function, axes=axes, in_sharding=jax.tree.unflatten(structure, self.specs)
+        )(*inputs)
 
 
 def with_plain_type(array: Any) -> tuple[Any, Callable[[Any], Any]]:
@@ -141,7 +141,7 @@ def as_local(tree: T, axes: Axes) -> T:
         if shared and not isinstance(leaf, jax.core.Tracer):
             return leaf
         if shared:
-            leaf = lax.pcast(leaf, shared, to="varying") if hasattr(lax, "pcast") else lax.pvary(leaf, shared)
+            leaf = _copied_to_devices(leaf, shared)
         return _retyped(leaf, varying_axes(leaf) - axes)
 
     return jax.tree.map(local, tree) if axes else tree
@@ -155,6 +155,12 @@ def unvaried(tree: T) -> T:
 def as_varying(tree: T, axes: Axes) -> T:
     """The inverse of `as_local` and `unvaried`."""
     return jax.tree.map(lambda a: _retyped(a, varying_axes(a) | axes), tree) if axes else tree
+
+
+def _copied_to_devices(array: Any, axes: tuple[Any, ...]) -> Any:
+    if hasattr(lax, "pcast"):
+        return lax.pcast(array, axes, to="varying")
+    return lax.pvary(array, axes)  # type: ignore[attr-defined]
 
 
 def _varying(kind: Any) -> Axes:

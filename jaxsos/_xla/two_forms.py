@@ -71,7 +71,7 @@ def _chosen_when_lowered(on_cpu: Any, elsewhere: Any, inputs: Any, types: tuple[
     leaves, structure = jax.tree.flatten(inputs)
 
     def flat(function: Callable[[Any], Any]) -> Callable[..., list[Any]]:
-        return lambda *leaves: jax.tree.leaves(function(structure.unflatten(leaves)))
+        return lambda *leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves)))
 
     return _two_forms.bind(*leaves, on_cpu=flat(on_cpu), elsewhere=flat(elsewhere), types=types)
 

@@ -49,7 +49,7 @@ def padded(population: Population, rows: int) -> Population:
     )
 
 
-def emptied_from(scores: Scores, count: Array) -> Scores:
+def emptied_from(scores: Scores, count: Array | int) -> Scores:
     """The scores with every place from `count` on empty."""
     live = jnp.arange(len(scores.fitness), dtype="int32") < count
     return jax.tree.map(lambda score: jnp.where(live, score, jnp.inf), scores)

@@ -66,7 +66,8 @@ def _type_alone(array: Any) -> Any:
 
 
 def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Constants]:
-    closed, program = trace(function, *inputs), None
+    closed = trace(function, *inputs)
+    program: Tape | _Jaxpr | None = None
     inputs = jax.tree.leaves(inputs)
     try:
         # Even when the tape is not played, it settles what is stored: the data, and the signature's text.
