@@ -11,6 +11,7 @@ import numpy as np
 from jaxsos._checkpoint.file import File, named
 from jaxsos._core.method import Details, Method, population_of
 from jaxsos._core.ordering import is_number
+from jaxsos._core.sqp import LARGEST_DENSE
 from jaxsos._engine import driver
 from jaxsos._engine.driver import SAMPLING, Run
 from jaxsos._engine.evaluation import asked_for, evaluate
@@ -120,7 +121,12 @@ def _for_the_default(file: File, saved: dict[str, np.ndarray], shapes: Run) -> d
         if name.startswith(("state/commensalism/finish/", "state/sqp/")):
             is_unknown = name.endswith(("last_minimum", "minima/values"))
             later[name] = np.full(shape.shape, np.inf if is_unknown else 0, shape.dtype)
-    if shapes.state.sqp is not None and "season" in saved and "cp" in file.header["settings"]["phases"]:
+    is_constrained, is_noisy = (
+        shapes.state.units is not None,
+        "state/commensalism/descent/noise/pace" in wanted,
+    )
+    has_sqp_seasons = is_constrained and not is_noisy and shapes.best.x.shape[-1] <= LARGEST_DENSE
+    if has_sqp_seasons and "season" in saved and "cp" in file.header["settings"]["phases"]:
         # With constraints, the first two seasons have changed places.
         season = saved["season"]
         later["season"] = np.where((season == 0) | (season == 1), 1 - season, season)

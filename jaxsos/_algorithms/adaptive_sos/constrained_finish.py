@@ -19,8 +19,9 @@ from jaxsos._core.method import Context
 from jaxsos._core.ordering import Scores
 from jaxsos._core.rows import choose
 
-# Beyond these the quadratic programs cost more than they are likely to save.
-MOST_VARIABLES, _MOST_CONSTRAINTS = sqp.LARGEST_DENSE, 256
+# Beyond these the quadratic programs cost more than they are likely to save: each pass factorizes a matrix
+# with a row for every constraint.
+MOST_VARIABLES, _MOST_CONSTRAINTS = sqp.LARGEST_DENSE, 64
 # Passes over the quadratic program in one iteration. If they do not solve it, the next goes on with it.
 _PASSES = 3
 
