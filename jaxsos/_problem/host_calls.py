@@ -254,6 +254,8 @@ def _stages(calls: list[_Call], hosts: dict[int, host], executors: dict[int, Any
     def venue(call: _Call) -> tuple[Executor | None, bool]:
         return executors[call.term], hosts[call.term].vectorized
 
+    if not calls:  # SciPy's callback takes a search of traced functions through the host loop too.
+        return []
     # A function has more guards than any of its guards has, so this order puts the guards first. Among
     # equals, those that can run with the first function are not parted from it by one that cannot.
     first = min(calls, key=lambda call: len(call.guards))
