@@ -75,7 +75,7 @@ def audit(
         seed: The seed of the runs and of the shifts.
         keep_box: Leave the box where it is. This also measures a liking for the box's centre.
 
-    Example:
+    Examples:
         >>> found = jaxsos.experiments.audit("de", dim=2, runs=5, max_evals=200)
         >>> round(found.ratio, 1)
         1.0

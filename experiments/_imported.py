@@ -67,7 +67,7 @@ def import_runs(
         rows: "runs", for CEC result files that have a row for each run in place of a column.
         leave_out: The headings of columns, and the labels of rows, to skip.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> results = experiments.import_runs("my_study", "GWO.csv")  # doctest: +SKIP
         >>> experiments.write_report(results, "report_with_gwo")  # doctest: +SKIP

@@ -30,7 +30,7 @@ ENTRIES: dict[str, Entry] = (
 def names() -> tuple[str, ...]:
     """The name of every built-in problem, suite by suite.
 
-    Example:
+    Examples:
         >>> [name for name in jaxsos.functions.names() if name.startswith("truss_10")]
         ['truss_10', 'truss_10_discrete']
     """
@@ -70,7 +70,7 @@ def get(name: str, dim: int | None = None, *, bounds: Any = None, paper: str | N
         paper: Use the domain from this paper's table of functions: "cesos", "sos-phases", "cloud-bat"
             or "hsoma".
 
-    Example:
+    Examples:
         >>> problem = jaxsos.functions.get("rosenbrock", dim=3)
         >>> float(problem.fun(problem.x_opt)), problem.f_opt
         (0.0, 0.0)
@@ -99,7 +99,7 @@ def design(name: str, x: Any) -> dict[str, float]:
         name: As for `get`.
         x: One point, such as `result.x`.
 
-    Example:
+    Examples:
         >>> jaxsos.functions.design("pressure_vessel", [13, 7, 42.1, 176.6])
         {'shell thickness': 0.8125, 'head thickness': 0.4375, 'radius': 42.1, 'length': 176.6}
     """

@@ -31,7 +31,7 @@ class Suite:
     def max_evals(self, dim: int | None = None) -> int:
         """The official budget of one run with `dim` variables, by default `default_dim`.
 
-        Example:
+        Examples:
             >>> jaxsos.functions.suite("cec2022").max_evals(20)
             1000000
         """
@@ -61,7 +61,7 @@ _SUITES = {
 def suites() -> tuple[str, ...]:
     """The name of every suite.
 
-    Example:
+    Examples:
         >>> jaxsos.functions.suites()
         ('cec2006', 'cec2013', 'cec2017', 'cec2022')
     """
@@ -71,7 +71,7 @@ def suites() -> tuple[str, ...]:
 def suite(name: str) -> Suite:
     """A competition's problems and rules, by one of the names in `suites()`, in either case.
 
-    Example:
+    Examples:
         >>> rules = jaxsos.functions.suite("CEC2017")
         >>> len(rules.problems), rules.runs, rules.max_evals(10)
         (29, 51, 100000)

@@ -28,7 +28,7 @@ def shift(problem: Problem, seed: int = 0) -> Problem:
     If `x_opt` is unknown, the box moves too, so that it still holds the optimum.
     Integer variables move by whole numbers. `x0` moves with the landscape, as far as the box allows.
 
-    Example:
+    Examples:
         >>> from jaxsos import functions
         >>> moved = functions.shift(functions.get("sphere", 2), seed=1)
         >>> float(moved.fun(moved.x_opt)), bool(moved.fun(np.zeros(2)) > 0)
@@ -56,7 +56,7 @@ def rotate(problem: Problem, seed: int = 0) -> Problem:
     ones are left alone. Points that map outside the original box are treated as in `shift`. If `x_opt`
     is unknown, the problem turns about the centre, and the box grows to hold all of the original one.
 
-    Example:
+    Examples:
         >>> from jaxsos import functions
         >>> turned = functions.rotate(functions.get("rosenbrock", 3), seed=1)
         >>> turned.name, float(turned.fun(turned.x_opt))

@@ -45,7 +45,7 @@ def save_animation(
         grid: The points along each side of the landscape. The functions are evaluated grid² times.
         fps: Frames a second.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments, functions
         >>> problem = functions.get("rastrigin", 2)
         >>> result = jaxsos.minimize(problem, method="sos", key=0, snapshots=20)  # doctest: +SKIP

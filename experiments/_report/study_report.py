@@ -45,7 +45,7 @@ def write_report(
             ranked.
         alpha: The significance level.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> experiments.write_report("my_study", control="sos")  # doctest: +SKIP
         PosixPath('my_study/report/index.html')

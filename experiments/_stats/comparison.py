@@ -65,7 +65,7 @@ def compare(
         maximize: Larger values are better.
         violation: A table of the same shape, which is ranked before the values.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> comparison = experiments.compare([[0.2, 0.1], [4.0, 3.0], [9.0, 7.0]], ["DE", "SOS"])
         >>> comparison.control, comparison.signed_rank["DE"].wins

@@ -79,7 +79,7 @@ class RankSum:
 def summarize(values: Any) -> Summary:
     """Best, median, mean, worst and standard deviation, accurate even for values such as 1e-300.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> experiments.summarize([1.0, 3.0, 5.0])
         Summary(best=1.0, median=3.0, mean=3.0, worst=5.0, std=2.0)
@@ -115,7 +115,7 @@ def friedman(table: Any, *, violation: Any = None) -> Friedman:
         table: At least 2 problems and 2 methods.
         violation: A table of the same shape, which is ranked before the values.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> test = experiments.friedman([[1, 2, 3], [1, 3, 2], [1, 2, 3], [2, 1, 3]])
         >>> test.mean_ranks, test.statistic
@@ -156,7 +156,7 @@ def holm(mean_ranks: Sequence[float], *, problem_count: int, control: int) -> tu
         problem_count: The number of problems that were ranked.
         control: The control's index in `mean_ranks`.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> tests = experiments.holm([1.25, 2.0, 2.75], problem_count=20, control=0)
         >>> [(test.index, round(test.adjusted_p_value, 3)) for test in tests]
@@ -186,7 +186,7 @@ def signed_rank(first: Any, second: Any, *, violations: tuple[Any, Any] = (None,
 
     A pair whose `violations` differ goes to the smaller one, and outweighs any difference in value.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> test = experiments.signed_rank([1, 2, 3, 4, 5, 6], [2, 4, 6, 8, 10, 12])
         >>> test.wins, test.p_value
@@ -223,7 +223,7 @@ def signed_rank(first: Any, second: Any, *, violations: tuple[Any, Any] = (None,
 def rank_sum(first: Any, second: Any, *, violations: tuple[Any, Any] = (None, None)) -> RankSum:
     """Wilcoxon's two-sided rank-sum (Mann–Whitney) test. `violations` are ranked before the values.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> test = experiments.rank_sum([1, 2, 3, 4], [5, 6, 7, 8])
         >>> test.superiority, round(test.p_value, 3)
@@ -256,7 +256,7 @@ def shapiro_wilk(values: Any) -> float | None:
 
     It is None where the test does not apply: to equal or infinite values, or outside 3 to 5000 of them.
 
-    Example:
+    Examples:
         >>> from jaxsos import experiments
         >>> experiments.shapiro_wilk([1.0, 1.1, 1.2, 1.3, 90.0]) < 0.05
         True

@@ -255,7 +255,8 @@ def _search(work: Work, checkpoint: Path | None, progress: Callable[[int, int], 
     show that it will be long, begins again with one. Python functions may be slow, and get one at once.
     """
     cell, runs = work
-    arguments = cell.arguments | {"runs": runs if runs.start else len(runs), "key": cell.settings["seed"]}
+    arguments = dict(cell.arguments)
+    arguments.update(runs=runs if runs.start else len(runs), key=cell.settings["seed"])
     search = functools.partial(jaxsos.minimize, cell.problem, method=cell.method, **arguments)
     if checkpoint is None:
         return search(progress=progress)

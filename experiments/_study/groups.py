@@ -87,7 +87,7 @@ def groups_of(work: Iterable[Work], *, in_lockstep: bool) -> Iterator[Group]:
             continue
         # A time limit is for each cell, and so cannot be kept in lockstep.
         if in_lockstep and "max_seconds" in same_shape[0].cell.settings:
-            sharers, others = [], same_shape
+            sharers, others = same_shape[:0], same_shape
         else:
             sharers, others = (same_shape, []) if in_lockstep else _by_batches(same_shape)
         for blocks in _sorted_by(_blocks(sharers), lambda block: _probe(sharing.constraints_seen, block[0])):

@@ -56,10 +56,9 @@ class PlannedCell:
     def job(self, runs: range) -> Job:
         """The search that makes these runs. This traces the problem's functions."""
         arguments = {name: value for name, value in self.arguments.items() if name != "max_seconds"}
+        arguments["runs"] = runs
         with importable(*self.files):
-            return make_job(
-                self.problem, key=self.settings["seed"], method=self.method, **arguments | {"runs": runs}
-            )
+            return make_job(self.problem, key=self.settings["seed"], method=self.method, **arguments)
 
     @functools.cached_property
     def id(self) -> str:

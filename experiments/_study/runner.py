@@ -51,7 +51,7 @@ def run_study(
         assume_unchanged: Keep finished cells even where a change to your problem or method can be neither
             seen nor ruled out, as when it calls a compiled library.
 
-    Example:
+    Examples:
         >>> study = jaxsos.experiments.Study(methods=["de"], problems=["sphere"], dim=2, max_evals=200)
         >>> [int(cell.nfev.max()) for cell in jaxsos.experiments.run_study(study).cells]
         [200]

@@ -58,7 +58,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
 
     It logs a warning if they come from several versions of jaxsos or JAX.
 
-    Example:
+    Examples:
         >>> study = jaxsos.experiments.Study(methods=["de"], problems=["sphere"], dim=2, max_evals=200)
         >>> _ = jaxsos.experiments.run_study(study, "out")
         >>> len(jaxsos.experiments.load_results("out").cells)

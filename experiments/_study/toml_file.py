@@ -20,7 +20,7 @@ _STUDY_KEYS = [field.name for field in dataclasses.fields(Study) if field.name !
 def read_study(path: str | os.PathLike[str]) -> Study:
     """The study that a TOML file describes. Its keys are the attributes of `Study` and of its entries.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("bowls.toml").write_text('methods = ["sos", "de"]\\nproblems = ["sphere"]\\ndim = 2\\n')
         >>> jaxsos.experiments.read_study("bowls.toml").title

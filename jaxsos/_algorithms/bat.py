@@ -61,7 +61,7 @@ class bat(Method):
         gamma: γ.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.bat(loudness=0.5)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -40,7 +40,7 @@ class cesos(Symbiosis):
         schedule: "batched" or "sequential", as for `sos`.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.cesos(entropy=0.2)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

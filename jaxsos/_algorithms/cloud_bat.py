@@ -68,7 +68,7 @@ class cloud_bat(Method):
         alpha: α.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.cloud_bat(pop_size=20)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

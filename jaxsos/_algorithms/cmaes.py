@@ -59,7 +59,7 @@ class cmaes(Method):
         covariance: "full", "diagonal" (Ros and Hansen, 2008), or "auto", which is full up to D = 200.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.cmaes(sigma=0.2)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

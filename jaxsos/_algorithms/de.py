@@ -80,7 +80,7 @@ class de(Differential):
         recombination: CR, the crossover rate.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.de(strategy="rand1exp", mutation=0.7)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)
@@ -117,7 +117,7 @@ class eps_de(Differential):
         gradient_steps: Rg, the most Newton steps for one trial.
         elites: Ne, the number of feasible elites.
 
-    Example:
+    Examples:
         >>> method = jaxsos.eps_de(pop_size=20)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -46,7 +46,7 @@ class eps_sos(Symbiosis):
         schedule: "batched" or "sequential", as for `sos`.
         handler: "adaptive_epsilon" is equation 10, and "epsilon_schedule" equations 4–6.
 
-    Example:
+    Examples:
         >>> method = jaxsos.eps_sos(handler="epsilon_schedule")
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -56,7 +56,7 @@ class fk_pso(Method):
         radius: The longest jump from the swarm's best, in half-widths of the box.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.fk_pso(pop_size=20)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

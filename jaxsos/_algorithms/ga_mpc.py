@@ -41,7 +41,7 @@ class ga_mpc(Method):
         copy_rate: The probability that a coordinate is copied from the archive.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.ga_mpc(pop_size=30)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -27,7 +27,7 @@ class hbsoma(soma):
         prt: The probability that a coordinate moves in a step.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.hbsoma(pop_size=20, prt=0.5)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

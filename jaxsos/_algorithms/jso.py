@@ -35,7 +35,7 @@ class jso(lshade):
         best_share: The first p, the share of the population that x_pbest comes from.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.jso(pop_size=30)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

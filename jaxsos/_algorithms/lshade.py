@@ -75,7 +75,7 @@ class lshade(Shrinking):
         best_share: p, the share of the population that x_pbest comes from.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.lshade(pop_size=30)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -95,7 +95,7 @@ class lsrtde(Shrinking):
         memory_size: The number of memory slots for CR.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.lsrtde(pop_size=30)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -46,7 +46,7 @@ class mabc(Method):
         scout_period: SPP, as a multiple of pop_size·D.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.mabc(pop_size=20)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

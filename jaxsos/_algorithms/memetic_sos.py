@@ -70,7 +70,7 @@ class memetic_sos(Method):
         pop_size: The number of organisms. The default is 6.
         handler: The constraint handler, by which minima are compared.
 
-    Example:
+    Examples:
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=jaxsos.memetic_sos(), max_evals=200)
         >>> bool(result.fun < 1e-6)

@@ -30,7 +30,7 @@ class open_es(MirroredES):
             1 keeps both fixed.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.open_es(optimizer="adam", learning_rate=0.2)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

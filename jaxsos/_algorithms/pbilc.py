@@ -71,7 +71,7 @@ class pbilc(Method):
         learning_rate: α.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.pbilc(learning_rate=0.1)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -38,7 +38,7 @@ class pso(Method):
         social: c₂.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.pso(inertia=0.6)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -52,7 +52,7 @@ class sade(Method):
         learning_period: LP, in generations.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.sade(pop_size=20)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

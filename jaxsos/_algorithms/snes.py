@@ -32,7 +32,7 @@ class snes(MirroredES):
         step_size: The first σ, in first steps. A first step is `scale`, or else a quarter of the box.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.snes(pop_size=16)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

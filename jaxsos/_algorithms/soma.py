@@ -38,7 +38,7 @@ class soma(Method):
         prt: PRT.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.soma(pop_size=20, prt=0.5)
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

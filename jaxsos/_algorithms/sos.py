@@ -225,7 +225,7 @@ class sos(Symbiosis):
             paper does, with the best refreshed before each organism's turn.
         handler: The constraint handler.
 
-    Example:
+    Examples:
         >>> method = jaxsos.sos(pop_size=20, phases="cp")
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=method, max_evals=3000)

@@ -119,7 +119,7 @@ def minimize(
             saved with other arguments is refused, and left as it is.
         **misspelt: Any other argument is refused, with the name that was probably meant.
 
-    Example:
+    Examples:
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method="de", runs=8, max_evals=3000)
         >>> result.fun.shape, np.round(result.best().x, 2).tolist()

@@ -65,7 +65,7 @@ def scipy_method(
     Returns:
         An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nfev`, `maxcv` and `nit`.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import minimize, rosen
         >>> options = {"method": "de", "maxfev": 5000}
         >>> found = minimize(rosen, [0, 0], bounds=[(-2, 2)] * 2, method=jaxsos.scipy_method, options=options)

@@ -302,7 +302,7 @@ def check_method(
         AssertionError: At the first rule that is broken, with what went wrong. An error in the method's own
             code is raised as it is, with a note that names the rule.
 
-    Example:
+    Examples:
         >>> jaxsos.extend.check_method("de", variables="integer", verbose=False)  # doctest: +SKIP
     """
     check_choice("variables", variables, SPACES)

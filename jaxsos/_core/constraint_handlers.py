@@ -29,7 +29,7 @@ class Handler(Options):
 class feasibility_rule(Handler):
     """Deb's rule, ε = 0: feasible beats infeasible, and of two infeasible points the less violating wins.
 
-    Example:
+    Examples:
         >>> jaxsos.eps_sos(handler=jaxsos.feasibility_rule()).handler.name
         'feasibility_rule'
     """
@@ -43,7 +43,7 @@ class epsilon_schedule(Handler):
         until: tc, as a share of the budget.
         theta: ε₀ is the violation at this quantile of the first population.
 
-    Example:
+    Examples:
         >>> jaxsos.de(handler=jaxsos.epsilon_schedule(theta=0.1)).handler.theta
         0.1
     """
@@ -76,7 +76,7 @@ class adaptive_epsilon(Handler):
     Args:
         n: ε is 0 from 1/n of the budget on.
 
-    Example:
+    Examples:
         >>> jaxsos.sos(handler=jaxsos.adaptive_epsilon()).handler.name
         'adaptive_epsilon'
     """

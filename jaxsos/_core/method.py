@@ -156,7 +156,7 @@ class Method(Options):
         handler: How constraints enter comparisons: `feasibility_rule`, `epsilon_schedule` or
             `adaptive_epsilon`, configured or by name.
 
-    Example:
+    Examples:
         >>> from jaxsos.extend import Phase, Proposal
         >>> class random_search(jaxsos.Method):
         ...     def turn_phases(self):

@@ -83,7 +83,7 @@ class Options:
 
         A pytree of arrays becomes a dict from the path of each leaf to its value.
 
-        Example:
+        Examples:
             >>> jaxsos.de(pop_size=20).options()["pop_size"]
             20
         """
@@ -107,7 +107,7 @@ class Options:
     def replace(self, **options: Any) -> Self:
         """A copy with these options changed.
 
-        Example:
+        Examples:
             >>> jaxsos.sos(phases="mc").replace(pop_size=20).phases
             'mc'
         """

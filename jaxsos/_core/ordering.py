@@ -62,7 +62,7 @@ def is_number(score: Array) -> Array:
 def tame(score: Array) -> Array:
     """A score clipped so that sums and differences over a population stay finite.
 
-    Example:
+    Examples:
         >>> bool(jnp.isfinite(jaxsos.extend.tame(jnp.array([1.0, jnp.inf])).sum()))
         True
     """
@@ -75,7 +75,7 @@ class Order(NamedTuple):
 
     At ε = 0 this is the feasibility rule. Ties go to the lower index, on every device.
 
-    Example:
+    Examples:
         >>> from jaxsos.extend import Order, Scores
         >>> scores = Scores(fitness=jnp.array([1.0, 3.0, 2.0]), violation=jnp.array([0.5, 0.0, 0.0]))
         >>> Order().ranking(scores).tolist(), Order(epsilon=0.5).ranking(scores).tolist()

@@ -66,7 +66,7 @@ class Stream:
 
     The body of a `lax` loop is traced once: give it `stream.fork(i)`, or every pass draws the same.
 
-    Example:
+    Examples:
         >>> rng = jaxsos.extend.Stream(jnp.array([1, 2], "uint32"))  # In a method, the driver makes it.
         >>> bool(rng.uniform() != rng.uniform()), rng.normal((4, 2)).shape
         (True, (4, 2))

@@ -16,7 +16,7 @@ M = TypeVar("M", bound=type[Method])
 def register(method: M) -> M:
     """Make a method known by its class name to `minimize`, studies and the conformance tests.
 
-    Example:
+    Examples:
         >>> @jaxsos.extend.register
         ... class small_sos(jaxsos.sos):
         ...     pop_size: int = 10
@@ -30,7 +30,7 @@ def register(method: M) -> M:
 def methods() -> tuple[str, ...]:
     """The name of every method.
 
-    Example:
+    Examples:
         >>> "sos" in jaxsos.methods()
         True
     """

@@ -14,7 +14,7 @@ T = TypeVar("T")
 def take(tree: T, index: Any) -> T:
     """Rows `index` of every array in `tree`. The index must be in range: it is not checked.
 
-    Example:
+    Examples:
         >>> jaxsos.extend.take({"x": jnp.array([5, 6, 7])}, jnp.array([2, 0]))["x"].tolist()
         [7, 5]
     """
@@ -26,7 +26,7 @@ def take(tree: T, index: Any) -> T:
 def choose(mask: Array, chosen: T, otherwise: T) -> T:
     """`where`, with the mask on the leading axes of every array.
 
-    Example:
+    Examples:
         >>> jaxsos.extend.choose(jnp.array([True, False]), jnp.ones((2, 2)), jnp.zeros((2, 2))).tolist()
         [[1.0, 1.0], [0.0, 0.0]]
     """
@@ -40,7 +40,7 @@ def choose(mask: Array, chosen: T, otherwise: T) -> T:
 def join(*trees: T) -> T:
     """The rows of several pytrees, one after another.
 
-    Example:
+    Examples:
         >>> jaxsos.extend.join({"x": jnp.array([1])}, {"x": jnp.array([2, 3])})["x"].tolist()
         [1, 2, 3]
     """
@@ -50,7 +50,7 @@ def join(*trees: T) -> T:
 def put(tree: T, index: Array, row: T) -> T:
     """`tree` with row `index` of every array replaced.
 
-    Example:
+    Examples:
         >>> jaxsos.extend.put(jnp.zeros(3), 1, jnp.array(7.0)).tolist()
         [0.0, 7.0, 0.0]
     """

@@ -23,7 +23,7 @@ class Bounds:
         log: Search the logarithm of every variable, or of those flagged in the structure of the bounds.
             The objective, `x0`, the result and gradients stay in the variables' own units.
 
-    Example:
+    Examples:
         >>> box = jaxsos.Bounds({"gain": [0.0, 0.0], "rate": 1e-4}, {"gain": [2.0, 2.0], "rate": 1.0})
         >>> jaxsos.Problem(lambda v: v["gain"].sum() * v["rate"], box).dim
         3

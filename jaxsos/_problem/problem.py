@@ -37,7 +37,7 @@ class Problem:
         x0: A starting point, as for `minimize`. With it, `bounds` may be left out.
         scale: The size of a first step from `x0`.
 
-    Example:
+    Examples:
         >>> disc = jaxsos.Problem(jnp.sum, [(-1, 1)] * 2, ineq=lambda x: x @ x - 1, f_opt=-(2**0.5))
         >>> disc.dim
         2
@@ -163,7 +163,7 @@ jax.tree_util.register_pytree_with_keys(Problem, _flatten, _unflatten)
 class noisy:
     """Mark an objective as random: every evaluation calls `fun(x, *args, key=key)` with a fresh key.
 
-    Example:
+    Examples:
         >>> shaky = jaxsos.noisy(lambda x, key: x @ x + jax.random.normal(key))
         >>> shaky(jnp.zeros(2), key=jax.random.key(0)).shape
         ()

@@ -27,7 +27,7 @@ def unknown_name(
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value that is not one of `choices`, and suggest the nearest.
 
-    Example:
+    Examples:
         >>> jaxsos.extend.check_choice("shape", "rign", ("ring", "star"))
         Traceback (most recent call last):
         ValueError: unknown shape 'rign'; did you mean 'ring'?
@@ -61,7 +61,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 def check_range(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> None:
     """Refuse a number outside [low, high]. A traced value cannot be read, and passes.
 
-    Example:
+    Examples:
         >>> jaxsos.extend.check_range("rate", 1.5, 0, 1)
         Traceback (most recent call last):
         ValueError: rate=1.5 is out of range; use a finite number in [0, 1]

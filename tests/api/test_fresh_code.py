@@ -20,6 +20,7 @@ from jaxsos._engine.job import differentiable, make_job
 from jaxsos._engine.preparation.polish_key import comparable
 from jaxsos._parallel.distributed import job_name
 from jaxsos._util import jit_cache
+from jaxsos._xla.compat import may_rewrite
 
 BOX = [(-5, 5)] * 2
 DE = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 2000}
@@ -161,6 +162,8 @@ CODE_DIFFERS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ONLY_DATA_DIFFER)
 def test_functions_that_differ_in_data_share_their_code(name):
+    if not may_rewrite() and name not in ("NumPy array", "JAX array", "key"):
+        pytest.skip("on the ordinary path, only the arrays that a function itself captures are data")
     first, second = (make_job(ONLY_DATA_DIFFER[name](c), BOX, **DE) for c in (2.0, 3.0))
     assert differentiable(first).task.functions.code == differentiable(second).task.functions.code
     assert first.task.functions.fingerprint() != second.task.functions.fingerprint()
@@ -186,6 +189,7 @@ def test_a_callback_whose_variable_was_assigned_since_serves_no_other():
     assert codes()[0] != codes()[0]
 
 
+@pytest.mark.skipif(not may_rewrite(), reason="on the ordinary path, a captured number is part of the code")
 def test_an_equal_lambda_with_new_data_compiles_nothing():
     def solve(centre, weight):
         result = jaxsos.minimize(lambda x: weight * bowl(x, centre), BOX, ineq=lambda x: x[0] - weight, **DE)

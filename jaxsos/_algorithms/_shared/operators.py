@@ -17,7 +17,7 @@ def cloud_drops(rng: Stream, shape: Shape, expectation: Any, entropy: Any, hyper
 def halfway_back(x: Array, parent: Array, context: Context) -> Array:
     """Put a coordinate that left the box midway between its parent and the bound that it crossed.
 
-    Example:
+    Examples:
         >>> from types import SimpleNamespace
         >>> context = SimpleNamespace(lower=0.0, upper=1.0)  # In a method, the driver makes it.
         >>> jaxsos.extend.halfway_back(jnp.array([3.0, 0.25]), jnp.array([0.5, 0.5]), context).tolist()
@@ -30,7 +30,7 @@ def halfway_back(x: Array, parent: Array, context: Context) -> Array:
 def redraw_outside(x: Array, rng: Stream, context: Context) -> Array:
     """Redraw a coordinate that left the box, uniformly within it.
 
-    Example:
+    Examples:
         >>> from types import SimpleNamespace
         >>> context = SimpleNamespace(lower=0.0, upper=1.0, region=(0.0, 1.0))  # The driver makes both.
         >>> rng = jaxsos.extend.Stream(jnp.array([1, 2], "uint32"))
@@ -45,7 +45,7 @@ def redraw_outside(x: Array, rng: Stream, context: Context) -> Array:
 def one_coordinate(rng: Stream, rows: int, dim: int) -> Array:
     """A mask with one true place, chosen uniformly, in each row.
 
-    Example:
+    Examples:
         >>> rng = jaxsos.extend.Stream(jnp.array([1, 2], "uint32"))
         >>> jaxsos.extend.one_coordinate(rng, 3, 5).sum(1).tolist()
         [1, 1, 1]
@@ -56,7 +56,7 @@ def one_coordinate(rng: Stream, rows: int, dim: int) -> Array:
 def binomial_mask(rng: Stream, rows: int, dim: int, rate: Array | float) -> Array:
     """Each coordinate with probability `rate`, and one for certain.
 
-    Example:
+    Examples:
         >>> rng = jaxsos.extend.Stream(jnp.array([1, 2], "uint32"))
         >>> jaxsos.extend.binomial_mask(rng, 2, 5, rate=1.0).sum(1).tolist()
         [5, 5]

@@ -74,7 +74,7 @@ class adaptive_sos(Method):
         phases: The relations to use: any of the letters "m", "c" and "p", in that order.
         handler: The constraint handler of the differential evolution. CMA-ES uses an augmented Lagrangian.
 
-    Example:
+    Examples:
         >>> bowl = lambda x: jnp.sum((x - 1) ** 2)
         >>> result = jaxsos.minimize(bowl, [(-5, 5)] * 2, key=0, method=jaxsos.adaptive_sos(), max_evals=200)
         >>> bool(result.fun < 1e-6)
