@@ -179,7 +179,8 @@ def test_no_method_splits_its_own_kernel(name, monkeypatch):
         return True
 
     monkeypatch.setattr(cpu_kernel, "_fits_one_kernel", noting)
-    ineq = None if name == "memetic_sos" else lambda x: x[0] - 0.5  # Its constrained steps call LAPACK.
+    has_sqp = name in ("adaptive_sos", "memetic_sos")  # With constraints, that calls LAPACK.
+    ineq = None if has_sqp else lambda x: x[0] - 0.5
     job = make_job(jnp.sum, [(0, 1)] * 30, key=0, method=name, ineq=ineq)
 
     def search(task, method, key):

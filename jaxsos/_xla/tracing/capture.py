@@ -14,7 +14,7 @@ import jax
 from jax import Array
 
 from jaxsos._xla import sharding
-from jaxsos._xla.compat import may_rewrite
+from jaxsos._xla.compat import is_staging, may_rewrite
 from jaxsos._xla.tracing.signature import Signature, signature_of, trace
 from jaxsos._xla.tracing.tape import Constants, Tape, as_dtype, own_copy, record
 
@@ -50,8 +50,13 @@ class Captured(NamedTuple):
 
 def capture(function: Callable[..., Any], *inputs: Any) -> tuple[Captured, Constants]:
     """`function` as it is now, for inputs like these. It is played with their leaves, and gives a list."""
-    if sharding.mesh_of(inputs) is not None and not (sharding.manual_axes() or sharding.is_split(inputs)):
-        # A trace holds only on the mesh that it was made on, and most functions need none.
+    # A trace holds only on the mesh that it was made on, and most functions need none. But under `jit` a
+    # `vmap` may be over an explicit axis, and JAX batches a loop for that only if it was traced on the mesh.
+    mesh = sharding.mesh_of(inputs)
+    stays = (
+        sharding.manual_axes() or sharding.is_split(inputs) or (sharding.is_explicit(mesh) and is_staging())
+    )
+    if mesh is not None and not stays:
         with sharding.types_without_mesh(), contextlib.suppress(Exception):
             captured, constants = _capture(function, jax.tree.map(_type_alone, inputs))
             if captured.placement is None:
