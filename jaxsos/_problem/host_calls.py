@@ -93,7 +93,7 @@ class HostCalls:
             self._cached_terms.add(AUX)
         self._cache = memory.caches.setdefault(cache_name, {}) if self._cached_terms else None
         is_plain = self.are_serial and self._cache is None and not task.has_aux
-        self._is_lone_objective = is_plain and len(code.terms) == 1
+        self._is_lone_objective = OBJECTIVE in hosts and is_plain and len(code.terms) == 1
 
     @property
     def are_serial(self) -> bool:

@@ -1,5 +1,6 @@
 """What derivative rules need of JAX's internals: a function's constants, and tangents that refuse a mode."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,14 +20,16 @@ def constants_apart(function: Callable[[Any], Any], example: Any) -> tuple[Calla
     `jax.closure_convert` would bring out only those that are being differentiated.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    # From JAX 0.11 a jaxpr holds its constants, and a derivative rule that kept it would keep their tracers.
+    opened = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+    jaxpr, structure = opened(closed.consts, *jax.tree.leaves(example)), jax.tree.structure(shapes)
     pairs = list(map(with_plain_type, closed.consts))
     ways_back = [back for _, back in pairs]
 
     def call(argument: Any, constants: list[Any]) -> Any:
         constants = [back(constant) for back, constant in zip(ways_back, constants, strict=True)]
         return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(argument))
+            structure, jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *jax.tree.leaves((constants, argument)))
         )
 
     return call, [constant for constant, _ in pairs]
