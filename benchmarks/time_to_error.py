@@ -4,7 +4,7 @@
 
 Each library runs its usual method with its defaults, in float64: our default, CMA-ES in evosax and pycma, and
 SciPy's differential evolution. A time is the wall-clock time for all seeds, compiling included. pycma and
-SciPy get a vectorised NumPy objective, and take the seeds in turn on one core. It takes about two minutes.
+SciPy get a vectorised NumPy objective, and take the seeds in turn on one core. It takes about 3 minutes.
 """
 
 import sys
