@@ -27,7 +27,7 @@ def row(name: str) -> str:
         return f"**{text}**" if field in method._traced else text
 
     options = [option(field.name) for field in dataclasses.fields(method) if field.name != "handler"]
-    return f"| `{name}` | {summary} | {', '.join(options)} |\n"
+    return f"| {name} | {summary} | {', '.join(options)} |\n"
 
 
 def page() -> str:
