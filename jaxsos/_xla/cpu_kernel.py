@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxsos._xla.compat import VERSION
+from jaxsos._xla.compat import VERSION, ordinary_path
 from jaxsos._xla.fast_trig import fast_trig
 from jaxsos._xla.kernel_pieces import Replaced, holds_switch, in_pieces, in_place
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
@@ -74,9 +74,12 @@ def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[
         if not tunes_cpu() or (shardable and jax.device_count() > 1):
             return function(*arguments)
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        inputs, structure = [*program.consts, *jax.tree.leaves(arguments)], jax.tree.structure(shapes)
         with contextlib.suppress(Exception):  # A fault in `function` itself has been raised above.
-            return jax.tree.unflatten(structure, _run_rewritten(program, inputs))
+            if VERSION == (0, 11) and not (holds_switch(program) or _fits(program)):
+                with ordinary_path():  # Outside a kernel, this JAX runs our plain scatters slower than XLA's.
+                    program = jax.make_jaxpr(function)(*arguments)
+            outputs = _run_rewritten(program, [*program.consts, *jax.tree.leaves(arguments)])
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
         return function(*arguments)
 
     return fast
@@ -86,7 +89,7 @@ def _run_rewritten(program: ClosedJaxpr, inputs: list[Any], replaced: Replaced |
     """`replaced` is given for a piece of a program that chooses among objectives."""
     if holds_switch(program):
         return _run(in_pieces(program, _run_rewritten), inputs)
-    fits = not _has_user_loop(program) and all(map(_fits_one_kernel, operations(program)))
+    fits = _fits(program)
     program = rewritten(program, lambda step: fast_trig(step) or (plain_form(step) if fits else None))
     # Flags for XLA's libraries can make them claim plain operations too.
     usual = not any(library in os.environ.get("XLA_FLAGS", "") for library in ("ynn", "onednn"))
@@ -104,6 +107,10 @@ def between_kernels(number: Array) -> Array:
     if not in_cpu_kernel() or VERSION != (0, 12):
         return number
     return lax.sort(jnp.stack([number, number - 1]))[1]
+
+
+def _fits(program: ClosedJaxpr) -> bool:
+    return not _has_user_loop(program) and all(map(_fits_one_kernel, operations(program)))
 
 
 def _has_user_loop(program: ClosedJaxpr | Jaxpr, is_users: bool = False) -> bool:

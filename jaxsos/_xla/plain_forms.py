@@ -14,12 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxsos._xla.compat import VERSION
 from jaxsos._xla.rewrite import has_only
 
 # From this many elements on, XLA gives a reduction to the library.
 LIBRARY_REDUCTION = 4096
 # Past this many multiplications, the library's lead on one product pays for the launches.
 _LARGEST_PRODUCT = 2**20
+# From JAX 0.12, the library is also quicker at a matrix for each point, as in a network, past this size.
+_LARGEST_LAYER = 2**13
 # With more terms in one pass, LLVM no longer vectorises it.
 _TERMS_A_PASS = 5
 _SHORTEST_SPLIT_SUM = 33
@@ -45,7 +48,8 @@ def plain_form(operation: JaxprEqn) -> Callable[..., Any] | None:
         terms = math.prod(arrays[0].shape[axis] for axis in params["dimension_numbers"][0][0])
         # A CPU computes every `Precision` in full. A named algorithm is another matter: it may round.
         in_full = params["precision"] is None or isinstance(params["precision"], tuple)
-        if in_full and 0 < terms * arrays[2].size <= _LARGEST_PRODUCT:
+        is_layer = VERSION >= (0, 12) and arrays[2].ndim > 2 and arrays[2].size > _LARGEST_LAYER
+        if in_full and not is_layer and 0 < terms * arrays[2].size <= _LARGEST_PRODUCT:
             return functools.partial(_dot, params["dimension_numbers"])
     return None
 
