@@ -214,7 +214,7 @@ def test_equal_optimizers_are_one_key():
 def test_a_new_line_search_polishes_with_the_code_of_the_last():
     def solve(centre):
         options = DE | {"max_evals": 600, "polish": optax.lbfgs()}
-        return np.asarray(jaxsos.minimize(lambda x: bowl(x, centre), BOX, **options).x)
+        return np.asarray(jaxsos.minimize(lambda x: bowl(x, np.full(2, centre)), BOX, **options).x)
 
     solve(1.0)
     with count_compilations() as compiled:
