@@ -11,29 +11,27 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsos._xla.compat import x64_is_on
+
 # By whether x64 was on, and by id.
 _conversions: dict[bool, weakref.WeakValueDictionary[int, Any]] = {
     x64: weakref.WeakValueDictionary() for x64 in (False, True)
 }
 
 
-def _x64() -> bool:
-    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-
-
 def note(constant: Any) -> None:
     if isinstance(constant, np.ndarray) and type(constant) is not np.ndarray:
-        _conversions[_x64()][id(constant)] = constant
+        _conversions[x64_is_on()][id(constant)] = constant
 
 
 def any_in_other_precision() -> bool:
-    if _conversions[not _x64()]:
+    if _conversions[not x64_is_on()]:
         gc.collect()
-    return bool(_conversions[not _x64()])
+    return bool(_conversions[not x64_is_on()])
 
 
 def drop_other_precision() -> None:
     if any_in_other_precision():
         jax.clear_caches()
         gc.collect()
-        _conversions[not _x64()].clear()
+        _conversions[not x64_is_on()].clear()
