@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dear_checks import sampled
+from costly_checks import sampled
 
 import jaxsos
 from jaxsos._core import registry

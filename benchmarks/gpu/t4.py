@@ -104,7 +104,7 @@ def _computations(text: str) -> dict[str, list[Instruction]]:
 def launches(text: str, passes: Mapping[int, int]) -> Counter[str]:
     """The "kernels" and "waits" of a whole program, given the passes of each open loop by its label.
 
-    The host waits for the test of an open loop, and of a branch. A branch counts as its dearest side.
+    The host waits for the test of an open loop, and of a branch. A branch counts as its costliest side.
     """
     computations = _computations(text)
     one_pass: dict[int, list[Counter[str]]] = defaultdict(list)

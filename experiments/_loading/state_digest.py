@@ -40,14 +40,14 @@ _DESCRIPTORS = (
 )
 
 
-class State(NamedTuple):
+class StateDigest(NamedTuple):
     digest: str
     hidden: str | None  # Something whose contents are not in the digest.
 
 
-def state_of(value: object) -> State:
+def state_of(value: object) -> StateDigest:
     walk = _Walk({})
-    return State(walk.digest(value), walk.hidden)
+    return StateDigest(walk.digest(value), walk.hidden)
 
 
 class _Walk:

@@ -28,7 +28,7 @@ class NamedColumns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnRoles:
     """The columns of each role, and what the headings of `values` stand for if they are not one measure."""
 
     roles: dict[str | None, list[int]]
@@ -114,7 +114,7 @@ def has_runs(grid: Grid) -> bool:
     return _distinct(grid, roles["run"]) > 1 and all(_distinct(grid, [column]) < rows for column in texts)
 
 
-def find_layout(grid: Grid, named: NamedColumns, is_problem: Callable[[str], bool]) -> Layout:
+def find_layout(grid: Grid, named: NamedColumns, is_problem: Callable[[str], bool]) -> ColumnRoles:
     named = named._replace(value=grid.measure or named.value)
     headings, roles = grid.header.cells, _roles(grid, named)
     for column, heading in enumerate(headings):
@@ -133,7 +133,7 @@ def find_layout(grid: Grid, named: NamedColumns, is_problem: Callable[[str], boo
         roles[role] = _naming_columns(grid, roles[role])
     _refuse_unknown_labels(grid, roles)
     _refuse_pooled_settings(grid, roles)
-    layout = Layout(roles, roles["value"]) if named.value else _layout(grid, roles, is_problem)
+    layout = ColumnRoles(roles, roles["value"]) if named.value else _layout(grid, roles, is_problem)
     spare = [*roles[None], *roles["value"], *roles["error"], *roles["other"]]
     unused = [headings[column] for column in sorted(spare) if column not in layout.values]
     if any(unused) and not is_own_table(grid):
@@ -183,15 +183,15 @@ def two_columns_named(grid: Grid, heading: str) -> str:
     )
 
 
-def _layout(grid: Grid, roles: dict[str | None, list[int]], is_problem: Callable[[str], bool]) -> Layout:
+def _layout(grid: Grid, roles: dict[str | None, list[int]], is_problem: Callable[[str], bool]) -> ColumnRoles:
     headings, unknown = grid.header.cells, roles[None]
     if is_own_table(grid):
-        return Layout(roles, [own_column(grid, "fun")])
+        return ColumnRoles(roles, [own_column(grid, "fun")])
     numbered = [column for column in unknown if re.fullmatch(r"[rR#]?\d+", headings[column])]
     # Where no column names the problems, bare numbers may stand for those.
     is_named = roles["problem"] or (roles["method"] and roles["one run"])
     if len(runs := roles["one run"] or numbered) > 1 and is_named and not roles["run"]:
-        return Layout(roles, runs, "runs")
+        return ColumnRoles(roles, runs, "runs")
     measures = sorted(roles["value"] + roles["error"])
     if unknown and not roles["method"]:
         # Beside methods named A to E, F is a method too.
@@ -200,11 +200,11 @@ def _layout(grid: Grid, roles: dict[str | None, list[int]], is_problem: Callable
             unknown, measures = sorted(unknown + measures), []
     if unknown and not measures:
         if not roles["problem"] and any(is_problem(headings[column]) for column in unknown):
-            return Layout(roles, unknown, "problems")
+            return ColumnRoles(roles, unknown, "problems")
         if not roles["method"]:
-            return Layout(roles, unknown, "methods")
+            return ColumnRoles(roles, unknown, "methods")
     if len(candidates := measures or unknown) == 1:
-        return Layout(roles, candidates)
+        return ColumnRoles(roles, candidates)
     listed = ", ".join(repr(headings[column]) for column in candidates)
     doubt = f"any of the columns {listed} could hold" if candidates else "no column seems to hold"
     raise ValueError(f"{doubt} the runs' results; name one with --value-column")

@@ -14,7 +14,7 @@ from jaxsos.experiments._table_reader.headings import role_of
 from jaxsos.experiments._table_reader.lines import Line
 from jaxsos.experiments._table_reader.numbers import StoredNumber, readings
 from jaxsos.experiments._table_reader.run_layout import (
-    Layout,
+    ColumnRoles,
     NamedColumns,
     find_layout,
     is_own_table,
@@ -99,7 +99,7 @@ def holds_errors(sample: Sample) -> bool:
     return sample.heading is not None and role_of(sample.heading) == "error"
 
 
-def _without_statistics(grid: Grid, layout: Layout) -> Grid:
+def _without_statistics(grid: Grid, layout: ColumnRoles) -> Grid:
     """Spreadsheets often have a row such as "Mean" under each group of runs."""
     numbers, index = layout.roles["run"], [column for column in layout.roles["other"] if column == 0]
     kept, dropped = list[Line](), list[Line]()
@@ -121,7 +121,7 @@ def _without_statistics(grid: Grid, layout: Layout) -> Grid:
     return grid._replace(body=kept)
 
 
-def _with_one_spelling(grid: Grid, layout: Layout, column: int) -> Grid:
+def _with_one_spelling(grid: Grid, layout: ColumnRoles, column: int) -> Grid:
     """SOS and sos are one name, unless both have a run in the same place, as jDE and JDE would."""
     others = [c for role in ("method", "problem", "dim", "run") for c in layout.roles[role] if c != column]
     places: dict[str, Counter[tuple[str, ...]]] = defaultdict(Counter)
@@ -144,7 +144,7 @@ def _with_one_spelling(grid: Grid, layout: Layout, column: int) -> Grid:
     return grid._replace(body=body)
 
 
-def _refuse_repeats(grid: Grid, layout: Layout) -> None:
+def _refuse_repeats(grid: Grid, layout: ColumnRoles) -> None:
     if not (layout.roles["run"] or layout.across == "runs"):
         return
     columns = [column for role in ("method", "problem", "dim", "run") for column in layout.roles[role]]
@@ -192,7 +192,7 @@ def _own_errors(grid: Grid, decimal: str | None) -> np.ndarray:
     return _numbers(grid, [own_column(grid, "error")], decimal, blank=True)[:, 0]
 
 
-def _violation(grid: Grid, layout: Layout, decimal: str | None) -> np.ndarray:
+def _violation(grid: Grid, layout: ColumnRoles, decimal: str | None) -> np.ndarray:
     """0 for a feasible run. A column that says which are feasible has the last word."""
     amounts, flags = layout.roles["violation"][:1], layout.roles["feasible"][:1]
     violation = _numbers(grid, amounts, decimal)[:, 0] if amounts else np.zeros(len(grid.body))

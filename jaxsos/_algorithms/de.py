@@ -145,7 +145,7 @@ class eps_de(Differential):
 
     def start(
         self, population: Population, rng: Stream, context: Context
-    ) -> Population | additions.Evolution:
+    ) -> Population | additions.ExtendedState:
         if not (self.elites or self.gradient_rate):
             return population
         return additions.start(population, self.elites, self.gradient_rate, context)
@@ -159,7 +159,7 @@ class eps_de(Differential):
     def _repair(self, mutant: Array, parent: Array, rng: Stream, context: Context) -> Array:
         return halfway_back(mutant, parent, context)
 
-    def _trials_with_elites(self, state: additions.Evolution, rng: Stream, context: Context) -> Proposal:
+    def _trials_with_elites(self, state: additions.ExtendedState, rng: Stream, context: Context) -> Proposal:
         donors, count = state.population.x, jnp.int32(self.size)
         if state.elites is not None:
             donors = jnp.concatenate([donors, state.elites.x])

@@ -26,7 +26,7 @@ class Repairs(NamedTuple):
     live: Array  # ()
 
 
-class Evolution(NamedTuple):
+class ExtendedState(NamedTuple):
     """The state, if either addition is on. Otherwise it is the population alone."""
 
     population: Population  # N rows.
@@ -34,13 +34,15 @@ class Evolution(NamedTuple):
     repairs: Repairs | None
 
 
-def start(population: Population, elites: int, rate: float | None, context: Context) -> Evolution:
+def start(population: Population, elites: int, rate: float | None, context: Context) -> ExtendedState:
     repairs, size = None, len(population.x)
     if rate:
         # Room for the mean number of repairs and four standard deviations more.
         rows = jnp.arange(min(math.ceil(size * rate + 4 * (size * rate) ** 0.5 + 1), size), dtype="int32")
         repairs = Repairs(take(population.x, rows), rows, rows[0])
-    return Evolution(population, _least_violating(population, elites, context) if elites else None, repairs)
+    return ExtendedState(
+        population, _least_violating(population, elites, context) if elites else None, repairs
+    )
 
 
 def repair_phases(steps: int) -> list[Phase]:
@@ -73,7 +75,9 @@ def _leading(mask: Array, room: int) -> tuple[Array, Array]:
     return jnp.minimum(places, len(mask) - 1), jnp.minimum(running[-1], room)
 
 
-def select_or_set_aside(state: Evolution, trial: Population, chosen: Array, context: Context) -> Evolution:
+def select_or_set_aside(
+    state: ExtendedState, trial: Population, chosen: Array, context: Context
+) -> ExtendedState:
     """Each trial meets its parent, unless it is `chosen` for repair and needs it."""
     members, repairs = state.population, state.repairs
     selected = context.order.select(members, trial, strict=False)
@@ -82,26 +86,28 @@ def select_or_set_aside(state: Evolution, trial: Population, chosen: Array, cont
         rows, count = _leading(wanted, len(repairs.x))
         repairs = Repairs(take(trial.x, rows), rows, count)
         selected = choose(wanted & (jnp.cumsum(wanted, dtype="int32") <= count), members, selected)
-    return Evolution(selected, _renewed(state.elites, trial, context), repairs)
+    return ExtendedState(selected, _renewed(state.elites, trial, context), repairs)
 
 
-def _under_repair(state: Evolution, rng: Stream, context: Context) -> Proposal:
+def _under_repair(state: ExtendedState, rng: Stream, context: Context) -> Proposal:
     assert state.repairs is not None
     return Proposal(state.repairs.x, live=state.repairs.live)
 
 
-def _after_repair(state: Evolution, trial: Population, memo: None, context: Context, last: bool) -> Evolution:
+def _after_repair(
+    state: ExtendedState, trial: Population, memo: None, context: Context, last: bool
+) -> ExtendedState:
     """A trial that is mended, or out of steps, meets its parent. The others take a Newton step."""
     assert state.repairs is not None
     _, parents, count = state.repairs
 
-    def absorbed() -> Evolution:
+    def absorbed() -> ExtendedState:
         going = (jnp.arange(len(parents)) < count) & _violates(trial, context) & (not last)
         lost = jax.tree.map(lambda score: jnp.where(going, jnp.inf, score), trial.scores)
         finished = trial._replace(scores=lost)
         x = trial.x if last else halfway_back(trial.x - _newton_steps(context.details), trial.x, context)
         rows, left = _leading(going, len(parents))
-        return Evolution(
+        return ExtendedState(
             context.order.challenge(state.population, parents, finished),
             _renewed(state.elites, finished, context),
             Repairs(take(x, rows), take(parents, rows), left),

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsos._algorithms._shared.mirrored_es import MirroredES, Optimizer, SearchDistribution, nonzero
+from jaxsos._algorithms._shared.mirrored_es import MirroredES, MirroredState, Optimizer, nonzero
 from jaxsos._core.method import Context
 from jaxsos._core.registry import register
 from jaxsos._util.checks import check_range
@@ -53,7 +53,7 @@ class open_es(MirroredES):
         return self.learning_rate * self.final_share**context.progress
 
     def _gradient_and_deviation(
-        self, state: SearchDistribution, ranks: Array, z: Array, context: Context
+        self, state: MirroredState, ranks: Array, z: Array, context: Context
     ) -> tuple[Array, Array]:
         size, (plus, minus) = 2 * len(z), ranks
         gradient = jnp.sum((plus - minus) * z, 0) / ((size - 1) * size * state.deviation)

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsos._algorithms._shared.mirrored_es import MirroredES, SearchDistribution, nonzero
+from jaxsos._algorithms._shared.mirrored_es import MirroredES, MirroredState, nonzero
 from jaxsos._core.method import Context
 from jaxsos._core.registry import register
 
@@ -41,7 +41,7 @@ class snes(MirroredES):
     """
 
     def _gradient_and_deviation(
-        self, state: SearchDistribution, ranks: Array, z: Array, context: Context
+        self, state: MirroredState, ranks: Array, z: Array, context: Context
     ) -> tuple[Array, Array]:
         pairs, dim = z.shape
         weights = jnp.maximum(math.log(pairs + 1) - jnp.log(ranks + 1), 0)

@@ -22,8 +22,8 @@ from jaxsos._stepping.machine import Position
 def extended_run(task: Task, method: Method, run: Run, old_budget: Array) -> Run:
     old_task = dataclasses.replace(task, max_evals=old_budget)
     run = _with_longer_history(old_task, task, method, run)
-    if run.album is not None:
-        run = run._replace(album=snapshots.spread_over(old_task, task, method, run.album, run.nfev))
+    if run.snapshots is not None:
+        run = run._replace(snapshots=snapshots.spread_over(old_task, task, method, run.snapshots, run.nfev))
     reevaluated = 0 if run.finalists is None else run.finalists.evals
     if run.last_gain is not None and task.patience is not None:
         # A run whose patience and budget ended together was not marked as stalled. Re-evaluation is no wait.

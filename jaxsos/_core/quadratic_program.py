@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxsos._xla.arithmetic import product
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimize slope·d + ½·dᵀ·curvature·d, with low ≤ (normals·d, d) ≤ high.
 
     Attributes:
@@ -46,7 +46,7 @@ def cold_start(normals: Array) -> Solution:
     return Solution(limits[len(normals) :], limits, limits, jnp.bool_(False))
 
 
-def solve(program: Program, start: Solution, passes: int | None = None) -> Solution:
+def solve(program: QuadraticProgram, start: Solution, passes: int | None = None) -> Solution:
     """Go on from the working set of `start`: for a fixed number of `passes`, or else until it is solved."""
     count = len(program.normals)
     sizes = jnp.max(jnp.abs(jnp.where((program.low < program.high)[count:], program.normals, 0)), 1)
@@ -75,11 +75,11 @@ def curvature_times(curvature: Array, step: Array) -> Array:
     return curvature * step if curvature.ndim == 1 else product(curvature, step)
 
 
-def _limit(program: Program, side: Array) -> Array:
+def _limit(program: QuadraticProgram, side: Array) -> Array:
     return jnp.where(side > 0, program.high, jnp.where(side < 0, program.low, 0))
 
 
-def _improve(program: Program, now: Solution) -> Solution:
+def _improve(program: QuadraticProgram, now: Solution) -> Solution:
     """Release the limit whose multiplier first changes sign, or else take on the violated limits."""
     step, target = _on_working_set(program, now.side)
     wrong = (target * now.side < 0) & (program.low < program.high)
@@ -97,7 +97,7 @@ def _improve(program: Program, now: Solution) -> Solution:
     return Solution(step, side, multipliers, (side == now.side).all())
 
 
-def _on_working_set(program: Program, side: Array) -> tuple[Array, Array]:
+def _on_working_set(program: QuadraticProgram, side: Array) -> tuple[Array, Array]:
     """The step and the multipliers if the limits that are held were equalities, and there were no others."""
     curvature, slope, normals, _, _ = program
     count, dtype = len(normals), slope.dtype

@@ -76,7 +76,7 @@ class Stream:
         self._words = seed.dtype
         self._seed = seed.astype("uint32") if _is_widened(seed) else seed
         self._wide = self._seed.dtype == np.uint64
-        # Lanes, and the draws within one, are stretches of one counter that do not overlap.
+        # Streams that share a seed but differ in `lane` use stretches of the counter that do not overlap.
         self._position = lane << 48 if self._wide else 0
         self._salt = np.uint32(lane * 0x632BE5AB % 2**32)
         self.dtype = np.dtype(np.float64 if seed.dtype == np.uint64 else np.float32)

@@ -113,7 +113,7 @@ def propose(descent: Descent, lower: Array, upper: Array, passes: int | None = N
     # A bound is reached in a few steps, not one: on it, the slope of a term like x·log(x) is of no use.
     near = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
     below, above = (jnp.where(jnp.abs(room) > near, _TOWARDS_BOUND * room, room) for room in (below, above))
-    program = quadratic_program.Program(
+    program = quadratic_program.QuadraticProgram(
         descent.curvature,
         gradient,
         jacobian,

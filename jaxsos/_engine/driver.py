@@ -20,6 +20,7 @@ from jaxsos._core.random import Stream, fold, seed_from
 from jaxsos._core.rows import choose, take
 from jaxsos._engine import final_population, noise, patience, snapshots
 from jaxsos._engine.evaluation import Measured
+from jaxsos._engine.snapshots import Snapshots
 from jaxsos._problem.task import Task
 from jaxsos._xla.arithmetic import divide
 from jaxsos._xla.branches import when
@@ -29,7 +30,7 @@ HISTORY_LENGTH = 100
 SEASON_GRAIN = 16
 
 # A turn's independent random streams: these, then two for each phase (its draws, and the objective's noise).
-_SAMPLE_LANE, _START_LANE, _BEFORE_LANE, _AFTER_LANE, _POLISH_LANE, _FIRST_PHASE_LANE = range(6)
+_SAMPLE_STREAM, _START_STREAM, _BEFORE_STREAM, _AFTER_STREAM, _POLISH_STREAM, _FIRST_PHASE_STREAM = range(6)
 
 # The driver's own phases: the first population, and the re-evaluation of a noisy result.
 SAMPLING, REEVALUATION = -1, -2
@@ -67,7 +68,7 @@ class Run(NamedTuple):
     turn: Array | None = None  # The next turn, in a loop that can stop within a generation.
     last_gain: patience.LastGain | None = None
     finalists: noise.Finalists | None = None
-    album: snapshots.Album | None = None
+    snapshots: Snapshots | None = None
     aux: Any = None  # What the objective returned beside its value at `best`, with `has_aux`.
     kept_population: Population | None = None  # [pop_size] rows, with `keep_population`.
 
@@ -86,7 +87,7 @@ def blank(task: Task, method: Method, key: Array, index: Array) -> Run:
         season=None if calendar(task, method, run) is None else zero - 1,
         last_gain=None if task.patience is None else patience.LastGain(scores, zero, zero > 0),
         finalists=None if task.final_evals is None else noise.no_finalists(task, run.best),
-        album=snapshots.empty_album(task, method) if task.snapshots else None,
+        snapshots=snapshots.empty(task, method) if task.snapshots else None,
         aux=task.blank_aux(),
         kept_population=final_population.filled_with(run.best, method.size) if task.keep_population else None,
     )
@@ -114,15 +115,15 @@ def history_evals(task: Task, method: Method) -> Array:
     return jnp.maximum(k * whole + divide(k * rest, HISTORY_LENGTH)[0], method.first_size)
 
 
-def _stream(run: Run, turn: Array | int, lane: int) -> Stream:
-    return Stream(fold(fold(run.seed, run.generation), turn), lane)
+def _stream(run: Run, turn: Array | int, stream: int) -> Stream:
+    return Stream(fold(fold(run.seed, run.generation), turn), stream)
 
 
 def noise_stream(run: Run, turn: Array | int, phase: int) -> Stream:
     if phase == REEVALUATION:
         assert run.finalists is not None
-        return Stream(run.seed, _POLISH_LANE).fork(run.finalists.evals)
-    return _stream(run, turn, _FIRST_PHASE_LANE + 2 * (phase + 1))
+        return Stream(run.seed, _POLISH_STREAM).fork(run.finalists.evals)
+    return _stream(run, turn, _FIRST_PHASE_STREAM + 2 * (phase + 1))
 
 
 def noise_draws(task: Task, run: Run, phase: int, rows: int) -> Array | None:
@@ -136,7 +137,7 @@ def noise_draws(task: Task, run: Run, phase: int, rows: int) -> Array | None:
 
 
 def polish_stream(run: Run) -> Stream:
-    return _stream(run, 0, _POLISH_LANE)
+    return _stream(run, 0, _POLISH_STREAM)
 
 
 def _context(task: Task, run: Run, turn: Array | int) -> Context:
@@ -232,7 +233,7 @@ def begin_season(task: Task, method: Method, seasons: Calendar | None, run: Run,
     state = run.state
     if begin is not None:
         state = when(
-            opens, lambda: begin(run.state, _stream(run, 1, _START_LANE), _context(task, run, 0)), state
+            opens, lambda: begin(run.state, _stream(run, 1, _START_STREAM), _context(task, run, 0)), state
         )
     assert run.season is not None
     return run._replace(state=state, season=jnp.where(opens, season, run.season))
@@ -252,7 +253,9 @@ def propose_in_season(
     """`propose`, for a loop that opens the seasons itself."""
     context, left = _context(task, run, turn), evals_left(task, run, task.search_evals)
     if phase == SAMPLING:
-        first = Proposal(jnp.asarray(method.first_points(_stream(run, 0, _SAMPLE_LANE), context), task.dtype))
+        first = Proposal(
+            jnp.asarray(method.first_points(_stream(run, 0, _SAMPLE_STREAM), context), task.dtype)
+        )
         x = _checked(method, first, context).x
         proposal = Proposal(x if task.x0 is None else jnp.concatenate([task.x0, x[len(task.x0) :]]))
     elif phase == REEVALUATION:
@@ -265,9 +268,9 @@ def propose_in_season(
         proposal = Proposal(noise.candidates(finalists))
     else:
         if phase == 0:
-            state = method.before_turn(run.state, _stream(run, turn, _BEFORE_LANE), context)
+            state = method.before_turn(run.state, _stream(run, turn, _BEFORE_STREAM), context)
             run = run._replace(state=state)
-        rng = _stream(run, turn, _FIRST_PHASE_LANE + 2 * phase + 1)
+        rng = _stream(run, turn, _FIRST_PHASE_STREAM + 2 * phase + 1)
         proposal = _checked(method, method.turn_phases()[phase].propose(run.state, rng, context), context)
     x, memo, live = proposal
     # A NaN lands on the lower bound, and each line is one instruction of a CPU.
@@ -354,7 +357,7 @@ def absorb(
 def seeded(task: Task, method: Method, run: Run, population: Population, details: Details) -> Run:
     """`run` with a new state of the method, made from `population`."""
     context = _context(task, run, 0)._replace(details=details)
-    return run._replace(state=method.start(population, _stream(run, 0, _START_LANE), context))
+    return run._replace(state=method.start(population, _stream(run, 0, _START_STREAM), context))
 
 
 def _tally(task: Task, method: Method, run: Run, x: Array, live: Array, measured: Measured) -> Run:
@@ -372,7 +375,7 @@ def _tally(task: Task, method: Method, run: Run, x: Array, live: Array, measured
 
 @_broadcasting
 def end_generation(task: Task, method: Method, run: Run) -> Run:
-    state = method.after_generation(run.state, _stream(run, 0, _AFTER_LANE), _context(task, run, 0))
+    state = method.after_generation(run.state, _stream(run, 0, _AFTER_STREAM), _context(task, run, 0))
     run = _with_snapshot(task, method, run._replace(state=state, generation=run.generation + 1))
     if run.kept_population is not None:
         run = run._replace(
@@ -382,9 +385,11 @@ def end_generation(task: Task, method: Method, run: Run) -> Run:
 
 
 def _with_snapshot(task: Task, method: Method, run: Run) -> Run:
-    if run.album is None:
+    if run.snapshots is None:
         return run
-    return run._replace(album=snapshots.add(task, method, run.album, population_of(run.state), run.nfev))
+    return run._replace(
+        snapshots=snapshots.add(task, method, run.snapshots, population_of(run.state), run.nfev)
+    )
 
 
 def _with_epsilon(task: Task, method: Method, run: Run, population: Population) -> Run:

@@ -76,7 +76,7 @@ def _seasonal_generation(task: Task, method: Method, phase: int, run: Run) -> Ru
 
 def _state_is_read(run: Run) -> bool:
     """Whether the method's state matters after the search, to its result or to re-evaluation."""
-    return run.finalists is not None or run.album is not None or run.kept_population is not None
+    return run.finalists is not None or run.snapshots is not None or run.kept_population is not None
 
 
 def _next_turn(task: Task, method: Method, run: Run, keeps_state: bool) -> Run:

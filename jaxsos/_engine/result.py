@@ -214,7 +214,7 @@ def result_of(task: Task, method: Method, run: driver.Run) -> Result:
         history_violation=history_violation,
         history_evals=driver.history_evals(task, method),
         maximize=jnp.asarray(task.maximize),
-        **({} if run.album is None else snapshots.developed(task, method, run.album)),
+        **({} if run.snapshots is None else snapshots.result_fields(task, method, run.snapshots)),
         **final_population.result_fields(task, run.kept_population, run.best),
         aux=run.aux,
         too_coarse=diagnosis.too_coarse(task, x, feasible),

@@ -13,14 +13,14 @@ from jaxsos._core.rows import put, take
 from jaxsos._problem.task import Task
 
 
-class Album(NamedTuple):
-    x: Array
-    present: Array  # Which rows of each snapshot held a point. None does in a snapshot not yet taken.
+class Snapshots(NamedTuple):
+    x: Array  # (snapshots, pop_size, D)
+    present: Array  # (snapshots, pop_size) Which rows held a point. None does in a snapshot not yet taken.
 
 
-def empty_album(task: Task, method: Method) -> Album:
+def empty(task: Task, method: Method) -> Snapshots:
     shape = (task.snapshots, method.size)
-    return Album(jnp.zeros((*shape, len(task.lower)), task.dtype), jnp.zeros(shape, bool))
+    return Snapshots(jnp.zeros((*shape, len(task.lower)), task.dtype), jnp.zeros(shape, bool))
 
 
 def _evals(task: Task, method: Method) -> Array:
@@ -30,28 +30,28 @@ def _evals(task: Task, method: Method) -> Array:
     return method.first_size + k * whole + k * rest // gaps
 
 
-def add(task: Task, method: Method, album: Album, population: Population, nfev: Array) -> Album:
+def add(task: Task, method: Method, taken: Snapshots, population: Population, nfev: Array) -> Snapshots:
     """The next snapshot due holds the latest population that has any point."""
     slot = jnp.minimum(jnp.sum(_evals(task, method) < nfev, dtype="int32"), task.snapshots - 1)
     x, present = lax.stop_gradient(population.x), population.scores.fitness < jnp.inf
-    old = take(album, slot)
+    old = take(taken, slot)
     keep = ~present[: method.size].any()
-    new = Album(
+    new = Snapshots(
         jnp.where(keep, old.x, x[: method.size]), jnp.where(keep, old.present, present[: method.size])
     )
-    return put(album, slot, new)
+    return put(taken, slot, new)
 
 
-def spread_over(old_task: Task, task: Task, method: Method, album: Album, nfev: Array) -> Album:
+def spread_over(old_task: Task, task: Task, method: Method, taken: Snapshots, nfev: Array) -> Snapshots:
     """A run's snapshots, moved to the times of a larger budget. Of two that meet, the later stays."""
     taken_by = jnp.minimum(_evals(old_task, method), nfev)
     slots = jnp.arange(task.snapshots, dtype="int32")
     new_slots = jnp.sum(_evals(task, method)[None] < taken_by[:, None], 1, dtype="int32")
     sources = jnp.where(
-        (new_slots[None] == slots[:, None]) & album.present.any(1)[None], slots[None], -1
+        (new_slots[None] == slots[:, None]) & taken.present.any(1)[None], slots[None], -1
     ).max(1)
-    x, present = take(album, jnp.maximum(sources, 0))
-    return Album(x, present & (sources >= 0)[:, None])
+    x, present = take(taken, jnp.maximum(sources, 0))
+    return Snapshots(x, present & (sources >= 0)[:, None])
 
 
 def nan_is_meant(task: Task) -> contextlib.AbstractContextManager[Any]:
@@ -59,10 +59,10 @@ def nan_is_meant(task: Task) -> contextlib.AbstractContextManager[Any]:
     return jax.debug_nans(False) if task.snapshots else contextlib.nullcontext()
 
 
-def developed(task: Task, method: Method, album: Album) -> dict[str, Any]:
+def result_fields(task: Task, method: Method, taken: Snapshots) -> dict[str, Any]:
     """The fields of `Result`. A snapshot repeats the one before if no generation ended between them."""
     slots = jnp.arange(task.snapshots, dtype="int32")
-    x, present = take(album, lax.cummax(jnp.where(album.present.any(1), slots, 0)))
+    x, present = take(taken, lax.cummax(jnp.where(taken.present.any(1), slots, 0)))
     points = jnp.where(present[..., None], task.decode(x), jnp.nan)
     distances = jnp.linalg.norm(points - jnp.nanmean(points, 1, keepdims=True), axis=2)
     return {

@@ -53,7 +53,7 @@ class Evaluator:
             if self._is_noisy:
                 (run, batch), phase = waiting.position, waiting.progress.phase
                 seed = run.seed.astype("uint32") if dtype == np.float32 else run.seed
-                counters = search.task, run._replace(seed=seed, state=None, album=None)
+                counters = search.task, run._replace(seed=seed, state=None, snapshots=None)
                 task, run = with_floats(counters, lambda unused: np.zeros_like(unused, dtype))
                 outputs = _noisy_outputs(self._on_device, points, task, run, int(batch.turn), phase)
             else:

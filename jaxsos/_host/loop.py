@@ -17,7 +17,7 @@ from jaxsos._problem.outputs import Outputs
 from jaxsos._util.progress import reporting
 
 
-class Saver(Protocol):
+class HostCheckpoint(Protocol):
     """What this loop needs of a checkpoint. `_checkpoint/saver.py` explains each method."""
 
     def host_search(self, job: Job) -> HostSearch: ...
@@ -26,7 +26,7 @@ class Saver(Protocol):
     def note_batch(self, before: HostSearch, answers: Answers, seconds: float) -> None: ...
 
 
-def solve_on_host(job: Job, progress: Any, watch: Watch, saver: Saver | None = None) -> HostSearch:
+def solve_on_host(job: Job, progress: Any, watch: Watch, saver: HostCheckpoint | None = None) -> HostSearch:
     """The search at its end."""
     loop = _Loop(HostSearch.begin(job) if saver is None else saver.host_search(job), watch, saver)
     with reporting(progress, (job.runs or 1) * int(job.task.max_evals)) as report:
@@ -44,7 +44,7 @@ def solve_on_host(job: Job, progress: Any, watch: Watch, saver: Saver | None = N
 
 
 class _Loop:
-    def __init__(self, search: HostSearch, watch: Watch, saver: Saver | None) -> None:
+    def __init__(self, search: HostSearch, watch: Watch, saver: HostCheckpoint | None) -> None:
         self._watch, self._saver, self._functions = watch, saver, Evaluator(search.job.task, watch)
         # One tuple, so that Ctrl-C at any moment leaves a search and the values that belong to it.
         self._known: tuple[HostSearch, list[Outputs]] = (search, [])

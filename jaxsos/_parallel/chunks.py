@@ -123,7 +123,7 @@ def _lone_run(columns: list[Any], keeps_axis: bool) -> list[jax.Array]:
     return [column if keeps_axis else column[0] for column in columns]
 
 
-class Table:
+class ResultRows:
     """A row of results for each run of this process."""
 
     def __init__(self, job: Job, program: Program, runs: range) -> None:

@@ -20,9 +20,9 @@ from jaxsos._engine.result import Result
 from jaxsos._engine.watch import Watch, attach_partial_result
 from jaxsos._parallel import distributed, sharing
 from jaxsos._parallel import program as _program
-from jaxsos._parallel.chunks import RunningChunk, Table, Worker, slice_seconds
+from jaxsos._parallel.chunks import ResultRows, RunningChunk, Worker, slice_seconds
 from jaxsos._parallel.program import Program, program_for
-from jaxsos._parallel.rounds import Rounds, Saver
+from jaxsos._parallel.rounds import RoundCheckpoint, Rounds
 from jaxsos._parallel.threads import cores as _cores
 from jaxsos._parallel.threads import threads
 from jaxsos._problem.several import Stack
@@ -78,7 +78,7 @@ def plan(job: Job, polish: Polish | None = None, exact: bool = False) -> list[Pr
 class _Queue:
     """The runs of this process, handed out to the workers a chunk at a time."""
 
-    def __init__(self, table: Table, workers: int, report: Callable[[int], None]) -> None:
+    def __init__(self, table: ResultRows, workers: int, report: Callable[[int], None]) -> None:
         self.table, self.workers, self.report, self.waiting = table, workers, report, table.runs
         self.lock, self.stopped = threading.Lock(), threading.Event()
         self.in_hand: dict[Worker, RunningChunk] = {}
@@ -113,7 +113,9 @@ class _Queue:
         return claimed
 
 
-def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: Saver | None = None) -> Result:
+def solve(
+    job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: RoundCheckpoint | None = None
+) -> Result:
     if watch.callback is not None and job.runs is not None and distributed.count() > 1:
         raise ValueError("a callback cannot see the runs of other processes; drop it, or use max_seconds")
     if saver is not None and distributed.count() > 1:
@@ -126,7 +128,7 @@ def solve(job: Job, polish: Polish | None, progress: Any, watch: Watch, saver: S
     if adopted is not job:  # What was measured may be of a far cheaper problem.
         for worker in workers:
             worker.program.forget_speed()
-    table = Table(job, workers[0].program, distributed.my_share(job.runs))
+    table = ResultRows(job, workers[0].program, distributed.my_share(job.runs))
     with reporting(progress, len(table.runs) * int(job.task.max_evals)) as report:
         queue = _Queue(table, len(workers), report)
         so_far = queue.result_so_far

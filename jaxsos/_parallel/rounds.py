@@ -16,7 +16,7 @@ from jaxsos._engine.driver import HISTORY_LENGTH, Run
 from jaxsos._engine.job import Job
 from jaxsos._engine.result import Result, Status
 from jaxsos._engine.watch import Watch, closing_evals, with_status
-from jaxsos._parallel.chunks import RunningChunk, Table, Worker, slice_seconds
+from jaxsos._parallel.chunks import ResultRows, RunningChunk, Worker, slice_seconds
 
 # A callback waits no longer than this for the next hundredth of the budget.
 _LONGEST_SILENCE = 1.0
@@ -27,7 +27,7 @@ _LONGEST_ROUND = 10.0
 InParallel = Callable[[Callable[[Worker], None]], None]
 
 
-class Saver(Protocol):
+class RoundCheckpoint(Protocol):
     """What a compiled search needs of a checkpoint. `_checkpoint/saver.py` explains each method."""
 
     def compiled_runs(self, job: Job) -> tuple[Job, Run | None]: ...
@@ -38,14 +38,14 @@ class Saver(Protocol):
 
 class Rounds:
     def __init__(
-        self, workers: list[Worker], in_parallel: InParallel, table: Table, report: Callable[[int], None]
+        self, workers: list[Worker], in_parallel: InParallel, table: ResultRows, report: Callable[[int], None]
     ) -> None:
         self.workers, self.in_parallel, self.table, self.report = workers, in_parallel, table, report
         self.task, self.budget = workers[0].job.task, workers[0].budget
         self.chunks: dict[Worker, list[RunningChunk]] = {worker: [] for worker in workers}
         self._is_abandoned = threading.Event()
 
-    def solve(self, watch: Watch, saver: Saver | None = None, saved: Run | None = None) -> None:
+    def solve(self, watch: Watch, saver: RoundCheckpoint | None = None, saved: Run | None = None) -> None:
         """Fill the table. The runs go on from `saved`, if that is given."""
         watch.restart()
         # The checkpoint is last written before the runs are polished or cut short, so that they can go on.
@@ -61,7 +61,7 @@ class Rounds:
         else:
             self._stop(status, closing_evals(self.task, least))
 
-    def _search(self, watch: Watch, saver: Saver | None) -> tuple[Status | None, int]:
+    def _search(self, watch: Watch, saver: RoundCheckpoint | None) -> tuple[Status | None, int]:
         """Why `watch` ended the search, if it did, and the fewest evaluations that lie behind any run."""
         least = max(self._least(), self.workers[0].job.method.first_size)
         stride, shown, last_shown = 1, 0, time.perf_counter()

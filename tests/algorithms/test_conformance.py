@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dear_checks import sampled
+from costly_checks import sampled
 from quick_compile import unoptimised
 
 import jaxsos
@@ -29,7 +29,7 @@ SEEDED = json.loads((Path(__file__).parent / "data" / "seeded-0.1.0.json").read_
 # These share the plain call's program, which is compiled as a user's is.
 PLAIN = (checks.optimizes, checks.runs_are_independent, checks.new_numbers_compile_nothing, checks.nan_loses)
 # Each of these compiles a program of its own.
-DEAR = [check for check in checks.CHECKS if check not in PLAIN]
+COSTLY = [check for check in checks.CHECKS if check not in PLAIN]
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -57,9 +57,9 @@ def test_rule(method, check):
     check(method)
 
 
-@pytest.mark.parametrize("check", DEAR, ids=lambda check: check.__name__)
+@pytest.mark.parametrize("check", COSTLY, ids=lambda check: check.__name__)
 @pytest.mark.parametrize("variant", [pytest.param(v, marks=marks(v) + sampled(v)) for v in CHECKED])
-def test_dear_rule(variant, check):
+def test_costly_rule(variant, check):
     with unoptimised():
         result = check(configured(variant))
     if check is checks.under_jit_and_vmap:  # A built-in method must also solve its problem.

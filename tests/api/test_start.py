@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from dear_checks import on_every_method
+from costly_checks import on_every_method
 from quick_compile import once, unoptimised
 
 import jaxsos

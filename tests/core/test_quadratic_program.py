@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from quick_compile import once
 
-from jaxsos._core.quadratic_program import Program, cold_start, solve
+from jaxsos._core.quadratic_program import QuadraticProgram, cold_start, solve
 
 DIM, COUNT = 6, 9
 
@@ -18,7 +18,9 @@ def random_program(rng, dense):
     high[[0, -1]] = low[[0, -1]]
     normals[2], low[2], high[2] = 3 * normals[1], 3 * low[1], 3 * high[1]
     curvature = root @ root.T + 0.01 * np.eye(DIM)
-    return Program(curvature if dense else np.diag(curvature), 10 * rng.normal(size=DIM), normals, low, high)
+    return QuadraticProgram(
+        curvature if dense else np.diag(curvature), 10 * rng.normal(size=DIM), normals, low, high
+    )
 
 
 @pytest.mark.parametrize("dense", [True, False])
@@ -38,7 +40,7 @@ def test_solutions_meet_the_optimality_conditions(dense):
 
 
 def test_limits_that_contradict_each_other_are_met_halfway():
-    program = Program(
+    program = QuadraticProgram(
         np.ones(1), np.ones(1), np.ones((2, 1)), np.array([3, -np.inf, -9]), np.array([np.inf, 1, 9])
     )
     np.testing.assert_allclose(once(lambda p: solve(p, cold_start(p.normals)).step, program), 2, rtol=0.1)

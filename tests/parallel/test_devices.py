@@ -10,7 +10,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from dear_checks import on_every_method
+from costly_checks import on_every_method
 
 import jaxsos
 from jaxsos._engine import job as _job

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from dear_checks import SAMPLE, on_every_method
+from costly_checks import SAMPLE, on_every_method
 from quick_compile import once, quickly, unoptimised
 
 import jaxsos

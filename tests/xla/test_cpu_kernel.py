@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dear_checks import sampled
+from costly_checks import sampled
 from jax import lax
 from quick_compile import once
 

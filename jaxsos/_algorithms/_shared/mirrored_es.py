@@ -20,7 +20,7 @@ from jaxsos._util.checks import check_range
 Optimizer = Any
 
 
-class SearchDistribution(NamedTuple):
+class MirroredState(NamedTuple):
     population: Population  # N rows: the last batch.
     mean: Array  # (D,)
     unit: Array  # (D,) Each variable's initial step: the user's `scale`, or else a quarter of the box.
@@ -87,20 +87,20 @@ class MirroredES(Method):
     def rows_held(self, dim: int) -> int:
         return 3 * self.size + 6
 
-    def start(self, population: Population, rng: Stream, context: Context) -> SearchDistribution:
+    def start(self, population: Population, rng: Stream, context: Context) -> MirroredState:
         mean, unit = context.best.x, context.half_width / 2
         with jax.numpy_dtype_promotion("standard"):
             optimizer_state = self._optimizer(self.learning_rate).init(mean / self._optimizer_unit(unit))
         deviation = jnp.full_like(mean, self.step_size)
-        return SearchDistribution(population, mean, unit, deviation, optimizer_state)
+        return MirroredState(population, mean, unit, deviation, optimizer_state)
 
     def turn_phases(self) -> Sequence[Phase]:
         return [Phase(self._sample, self._update)]
 
-    def estimate(self, state: SearchDistribution, context: Context) -> Array:
+    def estimate(self, state: MirroredState, context: Context) -> Array:
         return state.mean
 
-    def _sample(self, state: SearchDistribution, rng: Stream, context: Context) -> Proposal:
+    def _sample(self, state: MirroredState, rng: Stream, context: Context) -> Proposal:
         shape = (self.size // 2, len(state.mean))
         z = drawn_once(rng, context.max_evals, lambda rng: quick_normal(rng, shape))
         steps = jnp.concatenate([z, -z, jnp.zeros((self.size % 2, shape[1]), z.dtype)])
@@ -109,9 +109,7 @@ class MirroredES(Method):
         steps = jnp.where(last & (jnp.arange(self.size) == 0)[:, None], 0, steps)
         return Proposal(state.mean + state.unit * (state.deviation * steps), z)
 
-    def _update(
-        self, state: SearchDistribution, trial: Population, z: Array, context: Context
-    ) -> SearchDistribution:
+    def _update(self, state: MirroredState, trial: Population, z: Array, context: Context) -> MirroredState:
         pairs = len(z)
         ranks = _ranks(context.order, jax.tree.map(lambda score: score[: 2 * pairs], trial.scores))
         gradient, deviation = self._gradient_and_deviation(state, ranks.reshape(2, pairs, 1), z, context)
@@ -125,7 +123,7 @@ class MirroredES(Method):
         mean, deviation, optimizer_state = choose(
             context.nfev < context.max_evals, (mean, deviation, optimizer_state), old
         )
-        return SearchDistribution(trial, mean, state.unit, deviation, optimizer_state)
+        return MirroredState(trial, mean, state.unit, deviation, optimizer_state)
 
     def _optimizer_unit(self, unit: Array) -> Array:
         """A named optimizer measures each variable in first steps, and an optax object as it is searched."""
@@ -135,7 +133,7 @@ class MirroredES(Method):
         return self.learning_rate
 
     def _gradient_and_deviation(
-        self, state: SearchDistribution, ranks: Array, z: Array, context: Context
+        self, state: MirroredState, ranks: Array, z: Array, context: Context
     ) -> tuple[Array, Array]:
         """The gradient in the optimizer's unit, and the next deviation. `ranks` are those of +z and of −z."""
         raise NotImplementedError

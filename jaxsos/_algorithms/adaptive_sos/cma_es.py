@@ -1,7 +1,7 @@
 """One descent of CMA-ES, the commensalism of `adaptive_sos`.
 
 It adapts a square root of the covariance by matrix products alone (MA-ES: Beyer and Sendhoff, 2017), so it
-factorizes nothing. Samples come in opposite pairs, and the worse half has negative weights, as in active
+factorizes nothing. MirroredSamples come in opposite pairs, and the worse half has negative weights, as in active
 CMA-ES. The learning rates are those of Hansen's tutorial (arXiv:1604.00772), times the factors below.
 """
 
@@ -38,7 +38,7 @@ class SearchDistribution(NamedTuple):
     path: Array  # (D,) The evolution path: a running mean of the selected z.
 
 
-class Samples(NamedTuple):
+class MirroredSamples(NamedTuple):
     """One row for each opposite pair. The path is a last row, so that one product serves it too."""
 
     z: Array  # (pairs + 1, D)
@@ -58,16 +58,18 @@ def centre(gaussian: SearchDistribution, context: Context) -> Array:
     return fold(gaussian.mean, gaussian.unit, context)
 
 
-def draw(gaussian: SearchDistribution, rows: int, rng: Stream, context: Context) -> tuple[Array, Samples]:
+def draw(
+    gaussian: SearchDistribution, rows: int, rng: Stream, context: Context
+) -> tuple[Array, MirroredSamples]:
     pairs, factor = (rows + 1) // 2, gaussian.factor
     normal = quick_normal(rng, (pairs, len(factor)))
     z = computed_once(lambda: jnp.concatenate([normal, gaussian.path[None]]), context.nfev)
     y = computed_once(lambda: product(z, factor), context.nfev) if factor.ndim == 2 else z * factor
     steps = gaussian.sigma * jnp.concatenate([y[:pairs], -y[: rows - pairs]])
-    return fold(gaussian.mean + gaussian.unit * steps, gaussian.unit, context), Samples(z, y)
+    return fold(gaussian.mean + gaussian.unit * steps, gaussian.unit, context), MirroredSamples(z, y)
 
 
-class _Rates(NamedTuple):
+class _LearningRates(NamedTuple):
     good: np.ndarray  # By rank, the weights of the better half. They sum to 1, like `bad`.
     bad: np.ndarray
     mu_eff: float  # The effective number of samples in the mean.
@@ -77,7 +79,7 @@ class _Rates(NamedTuple):
     cumulation: float  # c_σ
 
 
-def _rates(rows: int, dim: int, full: bool) -> _Rates:
+def _rates(rows: int, dim: int, full: bool) -> _LearningRates:
     raw = math.log((rows + 1) / 2) - np.log(np.arange(1, rows + 1))
     good, bad = (part / part.sum() for part in (np.maximum(raw, 0), np.maximum(-raw, 0)))
     mu_eff = 1 / float(np.sum(good**2))
@@ -86,11 +88,11 @@ def _rates(rows: int, dim: int, full: bool) -> _Rates:
     rank_mu = min(_RANK_MU_FACTOR * speed * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff), 0.5)
     # A full matrix stays regular only below 1/D.
     negative = _NEGATIVE_FACTOR * min(rank_one + rank_mu, 1 / dim)
-    return _Rates(good, bad, mu_eff, rank_one, rank_mu, negative, (mu_eff + 2) / (dim + mu_eff + 5))
+    return _LearningRates(good, bad, mu_eff, rank_one, rank_mu, negative, (mu_eff + 2) / (dim + mu_eff + 5))
 
 
 def learn(
-    old: SearchDistribution, samples: Samples, ranks: Array, widening: Array | float, context: Context
+    old: SearchDistribution, samples: MirroredSamples, ranks: Array, widening: Array | float, context: Context
 ) -> SearchDistribution:
     """The distribution after a batch whose points came in the order of `ranks`, 0 being the best.
 

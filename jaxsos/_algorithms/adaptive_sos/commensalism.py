@@ -23,7 +23,7 @@ class Commensalism(NamedTuple):
 
 
 class Memo(NamedTuple):
-    samples: cma_es.Samples
+    samples: cma_es.MirroredSamples
     restart_draws: restarts.Draws
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsos._algorithms.adaptive_sos import cma_es, noise
-from jaxsos._algorithms.adaptive_sos.cma_es import Samples, SearchDistribution
+from jaxsos._algorithms.adaptive_sos.cma_es import MirroredSamples, SearchDistribution
 from jaxsos._core.method import Context
 from jaxsos._core.ordering import Scores, tame
 from jaxsos._core.rows import choose
@@ -79,7 +79,7 @@ def estimate(descent: CMADescent, context: Context) -> Array:
 
 
 def absorb(
-    descent: CMADescent, samples: Samples, scores: Scores, merit: Array, context: Context
+    descent: CMADescent, samples: MirroredSamples, scores: Scores, merit: Array, context: Context
 ) -> tuple[CMADescent, Array]:
     """The descent after a batch that is ranked by `merit`, and whether it is over.
 
@@ -116,7 +116,7 @@ def absorb(
     spent = jnp.all(reach * gaussian.unit <= resolution) | (new.flat >= _FLAT_BATCHES) | ~jnp.isfinite(widest)
     if descent.noise is not None:
         value = median if scores.violation is None else tame(scores.fitness).mean()
-        batch = noise.Means(cma_es.centre(gaussian, context), value, median - least)
+        batch = noise.RunningMeans(cma_es.centre(gaussian, context), value, median - least)
         new = new._replace(noise=noise.observed(descent.noise, batch, new.age == 1, spent))
     else:
         lag = tame(scores.fitness.min()) - tame(context.best.scores.fitness)

@@ -20,7 +20,7 @@ _NARROWER = 0.7
 _WIDENING = 0.55
 
 
-class Means(NamedTuple):
+class RunningMeans(NamedTuple):
     """Running means of a descent's centre, of its batches' values, and of their spread."""
 
     x: Array  # (D,)
@@ -29,8 +29,8 @@ class Means(NamedTuple):
 
 
 class NoiseState(NamedTuple):
-    present: Means
-    finished: Means  # The best of the descents that are over.
+    present: RunningMeans
+    finished: RunningMeans  # The best of the descents that are over.
     least_value: Array  # ()
     least_spread: Array  # ()
     stalled: Array  # () Batches since either fell.
@@ -39,7 +39,7 @@ class NoiseState(NamedTuple):
 
 def start(x: Array) -> NoiseState:
     worst = tame(jnp.full((), jnp.inf, x.dtype))
-    unknown = Means(x, worst, worst)
+    unknown = RunningMeans(x, worst, worst)
     return NoiseState(unknown, unknown, worst, worst, jnp.int32(0), jnp.ones_like(worst))
 
 
@@ -59,10 +59,12 @@ def slowed(old: SearchDistribution, new: SearchDistribution, state: NoiseState) 
     return new._replace(mean=between(old.mean, new.mean), sigma=sigma, factor=between(old.factor, new.factor))
 
 
-def observed(state: NoiseState, batch: Means, is_first: Array, is_last: Array) -> NoiseState:
+def observed(state: NoiseState, batch: RunningMeans, is_first: Array, is_last: Array) -> NoiseState:
     """After one batch of a descent."""
     weight = jnp.where(is_first, 1, jnp.full_like(state.pace, _FORGETTING))
-    means = Means(*(old * (1 - weight) + new * weight for old, new in zip(state.present, batch, strict=True)))
+    means = RunningMeans(
+        *(old * (1 - weight) + new * weight for old, new in zip(state.present, batch, strict=True))
+    )
     lower = is_first | (means.value < state.least_value)
     narrower = is_first | (means.spread < _NARROWER * state.least_spread)
     stalled = jnp.where(lower | narrower, 0, state.stalled + 1)

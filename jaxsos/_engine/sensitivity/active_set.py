@@ -20,7 +20,7 @@ _TRAVEL = 10
 _MOST_PROBES = 32
 
 
-class Model(NamedTuple):
+class Parametric(NamedTuple):
     """A problem as functions of (x, data)."""
 
     objective: Callable[[Array, Any], Array]
@@ -53,7 +53,7 @@ class Active(NamedTuple):
     unit: Array  # [dim] A length for each free variable, in which its curvature is at most about 1. Else 0.
 
 
-def find_active(model: Model, x: Array, variables: Variables, data: Any) -> Active:
+def find_active(model: Parametric, x: Array, variables: Variables, data: Any) -> Active:
     x, (lower, upper, integer, reach), data = lax.stop_gradient((x, variables, data))
     eps = float(jnp.finfo(x.dtype).eps)
     slope, normals = model.slopes(x, data)
@@ -93,7 +93,7 @@ def find_active(model: Model, x: Array, variables: Variables, data: Any) -> Acti
         step = jnp.where(above > below, jnp.minimum(step, above / 2), -jnp.minimum(step, below / 2))
         curvature = _curvature(gradient, jnp.where(fixed, 0, step))
         force = jnp.abs(scaled_slope) + product(jnp.abs(multipliers), jnp.abs(scaled_normals))
-        program = quadratic_program.Program(
+        program = quadratic_program.QuadraticProgram(
             _positive(curvature + force / _TRAVEL), scaled_slope, scaled_normals, low, high
         )
         solution = quadratic_program.solve(program, solution._replace(multipliers=jnp.zeros_like(low)))

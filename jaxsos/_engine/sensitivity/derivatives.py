@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsos._engine.evaluation import reach
 from jaxsos._engine.result import Result
 from jaxsos._engine.sensitivity import autodiff, kkt
-from jaxsos._engine.sensitivity.active_set import Active, Model, Variables, find_active
+from jaxsos._engine.sensitivity.active_set import Active, Parametric, Variables, find_active
 from jaxsos._problem.outputs import AUX, OBJECTIVE
 from jaxsos._problem.problem import noisy
 from jaxsos._problem.task import Task
@@ -173,7 +173,7 @@ def _moving_parts(
 
 def _in_moving_data(
     evaluate: Evaluate, x: Array, data: list[Any], tangents: list[Any]
-) -> tuple[Model, list[Array], list[Array]]:
+) -> tuple[Parametric, list[Array], list[Array]]:
     """The problem as a function of the data that have a tangent, with those data and their tangents."""
     with_moving, moving, directions = _moving_parts(data, tangents)
 
@@ -184,7 +184,11 @@ def _in_moving_data(
     objective = jax.jit(lambda x, moving: terms(x, moving)[0])
     constraints = jax.jit(lambda x, moving: jnp.concatenate(terms(x, moving)[1:]))
     mode = autodiff.first_order_mode(lambda point: objective(*point) + constraints(*point).sum(), (x, moving))
-    return Model(objective, constraints, jax.eval_shape(terms, x, moving)[1].size, mode), moving, directions
+    return (
+        Parametric(objective, constraints, jax.eval_shape(terms, x, moving)[1].size, mode),
+        moving,
+        directions,
+    )
 
 
 def _moving_bounds(tangents: Variables) -> tuple[Array | None, Array | None]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxsos._engine.sensitivity import autodiff
-from jaxsos._engine.sensitivity.active_set import Active, Model
+from jaxsos._engine.sensitivity.active_set import Active, Parametric
 from jaxsos._xla.arithmetic import product
 
 # With more variables than this, the Hessian is never formed.
@@ -25,7 +25,7 @@ class Face(NamedTuple):
     multipliers: Array  # [constraints] Lagrange's, by least squares.
 
 
-def face_at(model: Model, x: Array, data: Any, active: Active) -> Face:
+def face_at(model: Parametric, x: Array, data: Any, active: Active) -> Face:
     slope, normals = model.slopes(x, data)
     if not len(normals):
         return Face(normals, x[:0], normals.T, x[:0])
@@ -38,13 +38,13 @@ def face_at(model: Model, x: Array, data: Any, active: Active) -> Face:
     return Face(normals, sizes, inverse, jnp.where(active.rows, multipliers, 0))
 
 
-def lagrangian_gradient(model: Model, rows: Array) -> Callable[[Any], Any]:
+def lagrangian_gradient(model: Parametric, rows: Array) -> Callable[[Any], Any]:
     """From (x, multipliers, data) to the gradient in all three."""
     return model.jacobian(lambda point: model.lagrangian(point[0], point[1], point[2], rows))
 
 
 def shift(
-    model: Model,
+    model: Parametric,
     second_order: Callable[..., Any],
     x: Array,
     data: Any,
