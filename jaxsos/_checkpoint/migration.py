@@ -56,8 +56,8 @@ _RENAMED = {
 
 def name_now(file: File, name: str) -> str:
     """What a member of `file` is called in the present format."""
+    name = name.replace("album/", "snapshots/")
     if file.version == 2:
-        name = name.replace("album/", "snapshots/")
         for old, new in _RENAMED.get(file.header["settings"]["method"], {}).items():
             name = name.replace(old, new)
     return name

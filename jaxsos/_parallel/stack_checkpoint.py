@@ -25,7 +25,7 @@ _LARGEST_SHARE = 0.03
 
 
 class StackSaver:
-    """What `rounds.RoundCheckpoint` describes. Unlike the checkpoint of `minimize`, it costs a short job nothing.
+    """A `rounds.RoundCheckpoint`. Unlike the checkpoint of `minimize`, it costs a short job nothing.
 
     The file holds the program's own state and nothing else, so its name must stand for the whole job and for
     the versions of jaxsos and JAX.

@@ -1,7 +1,7 @@
 """One descent of CMA-ES, the commensalism of `adaptive_sos`.
 
 It adapts a square root of the covariance by matrix products alone (MA-ES: Beyer and Sendhoff, 2017), so it
-factorizes nothing. MirroredSamples come in opposite pairs, and the worse half has negative weights, as in active
+factorizes nothing. Samples come in opposite pairs, and the worse half has negative weights, as in active
 CMA-ES. The learning rates are those of Hansen's tutorial (arXiv:1604.00772), times the factors below.
 """
 
