@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsos._xla.keys import key_as_bits
 from jaxsos.experiments._loading.added_options import added_defaults, unused_additions
 from jaxsos.experiments._loading.origins import is_installed, is_standard, names_in
 
@@ -47,9 +48,7 @@ def fingerprint(value: object, visit: Callable[[object, list[Any]], None] = lamb
 
 
 def array_bytes(array: Any) -> bytes:
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.asarray(array)
+    array = np.asarray(key_as_bits(array))
     content = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
     return f"{array.dtype}{array.shape}".encode() + content
 

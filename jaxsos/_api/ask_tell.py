@@ -1,6 +1,5 @@
 """The search with the evaluations left to the caller."""
 
-import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +10,12 @@ from jax import Array
 
 from jaxsos._checkpoint.settings import left_open
 from jaxsos._core.registry import DEFAULT_METHOD
-from jaxsos._engine.job import make_job
+from jaxsos._engine.job import job_without_functions
 from jaxsos._engine.result import Result
 from jaxsos._engine.watch import Watch
 from jaxsos._host.answers import Answers
 from jaxsos._host.precision import own_settings, with_exact_levels
 from jaxsos._host.search import HostSearch
-from jaxsos._problem.callables import NO_FUNCTIONS
 from jaxsos._problem.outputs import refuse_truth_values
 from jaxsos._util.checks import is_traced
 from jaxsos._xla.compat import is_staging
@@ -69,14 +67,14 @@ class AskTell:
             raise TypeError(_NOT_TRACEABLE)
         self._watch, self._left_open = Watch(max_seconds, callback), left_open(options)
         with own_settings():
-            job = with_exact_levels(make_job(NO_FUNCTIONS, bounds, key=key, **options), options)
+            job = with_exact_levels(job_without_functions(bounds, key, bool(constrained), options), options)
         if job.method.uses_gradients:
             raise TypeError(
                 f"{job.method.name} needs derivatives, which tell cannot take; "
                 f'use method="{DEFAULT_METHOD}", which needs none, or the pure jaxsos.ask and jaxsos.tell'
             )
-        task = dataclasses.replace(job.task, constrained=bool(constrained))
-        self._search, self._must_ask = HostSearch.begin(job._replace(task=task)), False
+        self._search = HostSearch.begin(job)
+        self._must_ask = False  # Set by `load`, if the points that were handed out are no longer wanted.
         self._watch.restart()
 
     @property

@@ -65,7 +65,7 @@ def minimize(
     """Search a box, or from `x0`, for the least value of `fun`, in one run or many.
 
     It works under `jit`, `vmap` and differentiation. The functions are traced at every call, so it sees
-    their data as they are now. New data of the same shapes, a new key, budget or bound, or a new numeric
+    their data as they are now. New data of the same shapes, a new key, budget or bound, or a new `float`
     option of the method compiles nothing.
 
     Args:
@@ -155,7 +155,10 @@ def minimize(
     saver = None
     if checkpoint is not None:
         saver = Saver(checkpoint, options | {"polish": polish, "polish_evals": polish_evals})
-    # Constraints that take a host function's aux are called on the host too, wrapped or not.
+    # If no function is traced, the search runs in Python, in float64 whatever JAX's setting. (Constraints
+    # that take a host function's aux are called on the host too, wrapped or not.) Only the finished job shows
+    # whether an outer `vmap` or `grad` reaches into it. If one does, it is made again in the caller's
+    # precision, which costs little, as no objective is traced.
     if all_on_host(fun, *(() if has_aux is True else (ineq, eq))) and not is_staging():
         with enable_x64(True):
             job = _reserve_for_polish(make_job(fun, bounds, **options), polish, polish_evals)

@@ -14,9 +14,8 @@ from jaxsos._core.method import Method
 from jaxsos._core.rows import choose
 from jaxsos._engine import driver, loop
 from jaxsos._engine.driver import Run
-from jaxsos._engine.job import differentiable, make_job
+from jaxsos._engine.job import differentiable, job_without_functions, make_job
 from jaxsos._engine.mesh import on_any_mesh
-from jaxsos._problem.callables import NO_FUNCTIONS
 from jaxsos._problem.problem import Problem
 from jaxsos._problem.task import Task
 from jaxsos._stepping import pieces, told
@@ -50,8 +49,7 @@ def init(
     open_ = left_open(options)
     if fun is None:
         counts = _take_counts(options)
-        job = make_job(NO_FUNCTIONS, bounds, key=key, **options)
-        job = job._replace(task=dataclasses.replace(job.task, constrained=any(counts)))
+        job = job_without_functions(bounds, key, any(counts), options)
         return dataclasses.replace(_init_asking(*job, counts), _left_open=open_)
     job = differentiable(make_job(fun, bounds, key=key, **options))
     return dataclasses.replace(_init(*job), _recipe=Recipe.of(job.task.functions), _left_open=open_)

@@ -33,7 +33,8 @@ def save_search(path: Path, search: HostSearch, header: dict[str, Any], must_ask
     for number, waiting in enumerate(search.runs):
         run, batch = waiting.position
         members |= named(run, f"{number}/") | named(batch, f"{number}/batch/")
-    # A search that was merely stopped may go on later. One that is re-evaluated has had its last word.
+    # A search that a time limit or callback stopped may go on later, so the stop is not saved. But with
+    # re-evaluation, stopping began the choice of its result, and is final.
     stops = [None if search.task.final_evals is None else waiting.stop for waiting in search.runs]
     header = header if search.counts is None else settings.without_start(header, search.task)
     if search.aux is not None:

@@ -1,4 +1,4 @@
-"""Put a run that was made for one budget on the footing of a larger one.
+"""Let a run that was made for one budget go on with a larger one.
 
 A method reads the budget from its context at every step, so one that plans by it plans the rest anew by
 itself. What has to change here is what the driver has laid out over the old budget, or has concluded from its
@@ -26,7 +26,8 @@ def extended_run(task: Task, method: Method, run: Run, old_budget: Array) -> Run
         run = run._replace(snapshots=snapshots.spread_over(old_task, task, method, run.snapshots, run.nfev))
     reevaluated = 0 if run.finalists is None else run.finalists.evals
     if run.last_gain is not None and task.patience is not None:
-        # A run whose patience and budget ended together was not marked as stalled. Re-evaluation is no wait.
+        # A run whose patience and budget ended together was not marked as stalled, so that is judged again.
+        # The evaluations that went to re-evaluation do not count against its patience.
         waited = run.nfev - reevaluated - run.last_gain.nfev
         stalled = run.last_gain.stalled | (waited >= task.patience)
         run = run._replace(
@@ -61,7 +62,11 @@ def _with_new_finalists(task: Task, run: Run) -> Run:
 
 
 def extended_position(task: Task, method: Method, position: Position, old_budget: Array) -> Position:
-    """A batch of the search stays, since the caller may be evaluating it. Other runs have yet to propose."""
+    """`extended_run` for the stepping machine.
+
+    An open batch stays, since the caller may be evaluating it. A run that had finished, or that now leaves
+    re-evaluation to search again, is put just before its next proposal.
+    """
     run, batch = extended_run(task, method, position.run, old_budget), position.batch
     following = driver.first_phase(task, method, run)
     starts_again = (batch.phase == FINISHED) | ((batch.phase == REEVALUATION) & (following != REEVALUATION))

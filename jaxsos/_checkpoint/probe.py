@@ -51,7 +51,7 @@ def _measure(task: Task) -> dict[str, Any]:
     if task.max_evals.ndim:  # From a `vmap` of `init`.
         return jax.vmap(_measure)(task)
     # Steps of the golden ratio keep off the centre and the diagonals, where many functions agree.
-    share = (np.arange(1, len(task.lower) + 1) * 0.618034 % 1).astype(task.dtype)
+    fraction = (np.arange(1, len(task.lower) + 1) * 0.618034 % 1).astype(task.dtype)
     lower, upper = task.lower, task.upper
     if task.log is not None or task.limits is not None:
         lower, upper = task.search_box()
@@ -60,7 +60,7 @@ def _measure(task: Task) -> dict[str, Any]:
             jnp.maximum(task.x0[0] - task.scale, lower),
             jnp.minimum(task.x0[0] + task.scale, upper),
         )
-    point = task.decode(lower * (1 - share) + upper * share)
+    point = task.decode(lower * (1 - fraction) + upper * fraction)
     functions = task.callables()
     terms = [term for term, function in enumerate(functions) if not isinstance(function, host | noisy)]
     if task.has_aux and OBJECTIVE not in terms:  # The constraints need the objective's aux.

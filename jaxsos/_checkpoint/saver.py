@@ -31,10 +31,9 @@ from jaxsos._xla.compat import may_rewrite
 from jaxsos._xla.platform import default_platform
 
 SECONDS_BETWEEN_SAVES = 60.0
-# Saving takes no more than this share of the time, so the states of very many runs are saved less often.
+# Saving takes no more than this fraction of the time, so the states of very many runs are saved less often.
 _LARGEST_SHARE = 0.02
-# A search is saved as soon as it has begun, so that a bad path shows at once, unless it takes more bytes than
-# this.
+# A search of up to this many bytes is saved as soon as it has begun, so that a bad path shows at once.
 _LARGEST_EARLY_SAVE = 2**25
 
 
@@ -128,6 +127,7 @@ class Saver:
         A batch that was slower than saving is put on disk at once: in the checkpoint if there is time for
         that, and otherwise in the journal.
         """
+        # The journal can be replayed only if it has no gap, and it holds no aux.
         if seconds < self._quickest / 2:
             self._has_unsaved_batches = True
             return self.save_if_due()

@@ -18,6 +18,7 @@ from jaxsos._core.registry import as_method
 from jaxsos._engine import noise
 from jaxsos._problem.callables import digest
 from jaxsos._problem.task import Task
+from jaxsos._xla.keys import is_key
 
 # These settings are stored as hashes, which a message need not show.
 _HASHED = ("bounds", "integrality", "log", "args", "x0", "scale")
@@ -133,7 +134,7 @@ def check(file: File, header: dict[str, Any], method: Method) -> None:
         refuse(file, f"max_evals={old}, not {new}, and a budget can only grow")
     reserves = [(saved["reevaluate"], old), (settings["reevaluate"], new)]
     if all(evals and np.max(evals) == noise.usual_evals(budget, method) for evals, budget in reserves):
-        del settings["reevaluate"]  # The usual share follows the budget.
+        del settings["reevaluate"]  # Both are the default, which grows with the budget.
     for name in settings.keys() & {"kind", "method", "precision", "max_evals"}:
         del settings[name]
     for name, value in settings.items():
@@ -181,8 +182,7 @@ def refuse(file: File, difference: str) -> NoReturn:
 
 
 def _on_host(leaf: Any) -> Any:
-    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return leaf if is_key else jax.device_get(leaf)
+    return leaf if is_key(leaf) else jax.device_get(leaf)
 
 
 def _structure(task: Task) -> Any:

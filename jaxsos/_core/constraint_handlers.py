@@ -22,7 +22,7 @@ class Handler(Options):
         return jnp.zeros((), violation.dtype)
 
     def _epsilon(self, violation: Array, initial: Array, progress: Array) -> Array:
-        """ε, from the population's violations and the share of the budget that is spent."""
+        """ε, from the population's violations and the fraction of the budget that is spent."""
         return jnp.zeros_like(initial)
 
 
@@ -40,7 +40,7 @@ class epsilon_schedule(Handler):
 
     Args:
         cp: The exponent.
-        until: tc, as a share of the budget.
+        until: tc, as a fraction of the budget.
         theta: ε₀ is the violation at this quantile of the first population.
 
     Examples:
@@ -71,7 +71,7 @@ class epsilon_schedule(Handler):
 class adaptive_epsilon(Handler):
     """The adaptive ε of equation 10: (Gmax − Ḡ)/(Gmax − Gmin + eps)·exp((1 − t/T)·β) before T/n, then 0.
 
-    G is the population's violations, β its feasible share, and eps the machine epsilon.
+    G is the population's violations, β its feasible fraction, and eps the machine epsilon.
 
     Args:
         n: ε is 0 from 1/n of the budget on.

@@ -78,7 +78,7 @@ class Context(NamedTuple):
 
     @property
     def progress(self) -> Array:
-        """The share of the budget that is spent."""
+        """The fraction of the budget that is spent."""
         return self.nfev.astype(self.lower.dtype) / self.max_evals.astype(self.lower.dtype)
 
     @property

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsos._util.checks import check_range, unknown_name
+from jaxsos._xla.keys import key_as_bits
 
 _ARRAY = Ellipsis  # The place of an array among a field's leaves.
 
@@ -92,9 +93,7 @@ class Options:
         def plain(value: Any) -> Any:
             if isinstance(value, Options):
                 return {"name": value.name, **value.options()}
-            if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-                value = jax.random.key_data(value)
-            return value if value is None else np.asarray(value).tolist()
+            return value if value is None else np.asarray(key_as_bits(value)).tolist()
 
         def option(name: str) -> Any:
             value = getattr(self, name)
@@ -128,7 +127,7 @@ class Options:
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], children: Any) -> Self:
-        # Placeholders must not meet the checks.
+        # `__init__` is bypassed, since JAX may pass tracers or placeholders, which would fail its checks.
         settings, children = object.__new__(cls), iter(children)
         vars(settings).update(zip(cls._static + cls._derived, static, strict=True))
         vars(settings).update(zip(cls._traced, children, strict=False))

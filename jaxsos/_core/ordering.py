@@ -38,6 +38,7 @@ def _largest(dtype: Any) -> tuple[Any, Any]:
 
 
 def to_scores(value: Array, violation: Array | None) -> Scores:
+    """NaN becomes +inf, +inf the largest float, and the largest float the one below it."""
     largest, below = _largest(value.dtype)
     fitness = jnp.where(value < largest, value, jnp.where(value == largest, below, largest))
     if violation is not None:
@@ -147,7 +148,10 @@ class Order(NamedTuple):
         return self.select(holder, take(trial, self.best(trial.scores)))
 
     def _contest(self, holders: Population, trial: Population, aims: Array) -> Population:
-        """Each holder against the trial points that aim at it, in the fewest kernels."""
+        """Each holder, or the best trial point that `aims` at it if that is strictly better.
+
+        `aims` has a row of flags for each holder. All of it is one reduction, and so one launch on a GPU.
+        """
         before = [(0, 0)] * (aims.ndim - 1) + [(1, 0)]
         own = lax.broadcasted_iota("int32", (*aims.shape[:-1], len(trial.x) + 1), aims.ndim - 1) == 0
         # The holder goes first, so it wins a tie. A padding fuses where a concatenation does not.

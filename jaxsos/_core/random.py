@@ -1,8 +1,8 @@
 """Random draws that are plain arithmetic, which XLA can fuse and vectorise.
 
-JAX's generators cost more than a whole SOS move. Here a draw is a
-hash of its position under a seed taken from the run's JAX key: SplitMix64 in float64, and two keyed
-rounds of a 32-bit mixer in float32, where JAX has no 64-bit integers.
+JAX's generators cost more than a whole SOS move. Here a draw is a hash of its position under a seed taken
+from the run's JAX key: SplitMix64 in float64, and two keyed rounds of a 32-bit mixer in float32, where JAX
+has no 64-bit integers.
 """
 
 import copy
@@ -47,7 +47,11 @@ def seed_from(key: Array, dtype: Any) -> Array:
 
 
 def _is_widened(seed: Array) -> bool:
-    """A float32 seed cast to uint64 draws the same numbers, as float64."""
+    """Whether this is a float32 search's pair of words, cast to uint64.
+
+    Such a seed draws float32's numbers, but gives them as float64. A search in Python uses one to take the
+    same path as a compiled search in float32.
+    """
     return seed.dtype == np.uint64 and seed.ndim == 1
 
 
@@ -132,7 +136,7 @@ class Stream:
 
     def _unit(self, shape: Shape) -> Array:
         bits = self._bits(shape)
-        one_to_two = (
+        one_to_two = (  # Random bits as the mantissa of a float whose exponent is that of 1.
             (bits >> 12) | np.uint64(0x3FF << 52) if self._wide else (bits >> 9) | np.uint32(127 << 23)
         )
         unit = lax.bitcast_convert_type(one_to_two, np.float64 if self._wide else np.float32) - 1

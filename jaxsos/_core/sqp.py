@@ -19,8 +19,11 @@ from jaxsos._xla.arithmetic import product
 LARGEST_DENSE = 128
 # In units of `scale`. A later step may be three times as long as the one before it.
 _FIRST_STEP = 0.1
+# A step goes at most this fraction of the way to a bound, until the bound is very near.
 _TOWARDS_BOUND = 0.99
+# A descent has stalled after this many failed trials in a row.
 _MOST_FAILURES = 12
+# It is done once it has converged or stalled this many times, even if it is still outside a constraint.
 _MOST_SETBACKS = 8
 
 
@@ -149,9 +152,12 @@ def absorb(descent: Descent, trial: Point) -> Descent:
     error = 1e-3 * before + rounding / eps**0.5 + eps**0.5 * product(jnp.abs(here.jacobian), jnp.abs(step))
     # Constraints that the model cannot meet have huge multipliers, which are good for this step alone.
     consistent = (modelled <= error).all()
+    # The merit function has its minimum at the solution only if each weight exceeds its multiplier. As in
+    # Powell's rule, a weight rises at once, and falls by halves.
     weights = 1.5 * jnp.abs(multipliers)
     weights = jnp.where(consistent, jnp.maximum(weights, weights / 2 + descent.weights / 2), weights)
 
+    # The fall in merit that the model expects of the whole step, the real fall, and what rounding may hide.
     promised = product(weights, before - modelled) - product(here.gradient, step)
     gained = product(weights, before - after) + (here.value - trial.value)
     noise = 2 * eps * jnp.abs(here.value) + product(weights, jnp.where(multipliers != 0, rounding, 0))
@@ -190,7 +196,11 @@ def shortening(promised: Array, gained: Array) -> Array:
 
 
 def _after_rest(descent: Descent, converged: Array, stalled: Array, hopeful: Array) -> Descent:
-    """At rest just outside a constraint, aim further in. After a stall, forget the curvature."""
+    """Decide whether a descent that has converged or stalled is done.
+
+    One that rests just outside a constraint aims further in, if it is `hopeful` that all can be met. One that
+    stalled with a learnt curvature forgets it, and tries again.
+    """
     resting = converged | stalled
     outside = _violations(descent.point.constraints, *descent.band)
     restore = resting & hopeful & (outside > 0).any()

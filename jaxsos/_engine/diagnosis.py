@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsos._problem.callables import Functions
 from jaxsos._problem.task import Task
 
-# A search that did meet an equality is still in doubt if it could not tell apart this many tolerances.
+# A feasible result is flagged too if an equality leaps by this many tolerances: it was then met by luck.
 _COARSE_IF_FEASIBLE = 20
 
 

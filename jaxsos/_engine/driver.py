@@ -26,7 +26,8 @@ from jaxsos._xla.arithmetic import divide
 from jaxsos._xla.branches import when
 
 HISTORY_LENGTH = 100
-# Seasons change only at multiples of this many generations, so an accelerator can run so many unwatched.
+# Seasons change only at multiples of this many generations. An accelerator can thus run this many in a row
+# before its host has to wait for the answer to whether the season is over.
 SEASON_GRAIN = 16
 
 # A turn's independent random streams: these, then two for each phase (its draws, and the objective's noise).
@@ -55,22 +56,22 @@ def _broadcasting(step: Callable[P, T]) -> Callable[P, T]:
 class Run(NamedTuple):
     """A run's whole state. A field whose feature is not in use is None, and costs nothing."""
 
-    seed: Array  # One word in float64, and (2,) in float32. The other arrays of this class are scalars.
-    generation: Array
-    nfev: Array
-    nfev_to_target: Array  # −1 until the target is reached.
+    seed: Array  # () in float64, and (2,) in float32.
+    generation: Array  # ()
+    nfev: Array  # ()
+    nfev_to_target: Array  # () −1 until the target is reached.
     best: Population  # One point, without a row axis.
     history: Scores  # (HISTORY_LENGTH,)
-    epsilon: Array | None  # Violations up to this count as 0 in the method's comparisons.
-    initial_epsilon: Array | None
+    epsilon: Array | None  # () Violations up to this count as 0 in the method's comparisons.
+    initial_epsilon: Array | None  # () What the constraint handler keeps of the first population.
     state: Any  # The method's own. None until the first population is scored.
-    season: Array | None = None  # The place in the method's calendar, or −1 before the first season.
-    turn: Array | None = None  # The next turn, in a loop that can stop within a generation.
+    season: Array | None = None  # () The place in the method's calendar, or −1 before the first season.
+    turn: Array | None = None  # () The next turn, in a loop that can stop within a generation.
     last_gain: patience.LastGain | None = None
     finalists: noise.Finalists | None = None
     snapshots: Snapshots | None = None
     aux: Any = None  # What the objective returned beside its value at `best`, with `has_aux`.
-    kept_population: Population | None = None  # [pop_size] rows, with `keep_population`.
+    kept_population: Population | None = None  # (N, D) With `keep_population`.
 
 
 def blank(task: Task, method: Method, key: Array, index: Array) -> Run:
@@ -111,7 +112,7 @@ def evals_left(task: Task, run: Run, budget: Array) -> Array:
 def history_evals(task: Task, method: Method) -> Array:
     """Evenly spaced evaluation counts, none before the first population is complete."""
     k = jnp.arange(1, HISTORY_LENGTH + 1, dtype="int32")
-    whole, rest = divide(task.max_evals, HISTORY_LENGTH)
+    whole, rest = divide(task.max_evals, HISTORY_LENGTH)  # k·max_evals itself could overflow.
     return jnp.maximum(k * whole + divide(k * rest, HISTORY_LENGTH)[0], method.first_size)
 
 
@@ -273,7 +274,7 @@ def propose_in_season(
         rng = _stream(run, turn, _FIRST_PHASE_STREAM + 2 * phase + 1)
         proposal = _checked(method, method.turn_phases()[phase].propose(run.state, rng, context), context)
     x, memo, live = proposal
-    # A NaN lands on the lower bound, and each line is one instruction of a CPU.
+    # Unlike `clip`, this puts a NaN on the lower bound. Each line is a single instruction on a CPU.
     x = jnp.where(x > context.lower, x, context.lower)
     x = jnp.where(x < context.upper, x, context.upper)
     live = jnp.clip(left, 0, len(x) if live is None else live)
@@ -332,6 +333,7 @@ def absorb(
     proposal: Proposal,
     measured: Measured,
 ) -> Run:
+    """Count a measured batch and give it to its phase. The first population starts the method's state."""
     assert proposal.live is not None
     measured = Measured(*measured)
     if phase == REEVALUATION:
@@ -361,6 +363,7 @@ def seeded(task: Task, method: Method, run: Run, population: Population, details
 
 
 def _tally(task: Task, method: Method, run: Run, x: Array, live: Array, measured: Measured) -> Run:
+    """Absorb a batch of re-evaluation. The winner's mean replaces the best value, which was mostly luck."""
     assert run.finalists is not None
     finalists = noise.tally(run.finalists, _scored(task, x, live, measured), live)
     known, winner = noise.winner(finalists)

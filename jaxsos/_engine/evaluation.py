@@ -26,12 +26,16 @@ class Measured(NamedTuple):
     aux: Any = None  # The objective's, with `has_aux`.
 
 
+def needs(method: Method) -> set[str]:
+    """What any of the method's phases asks for, beside scores."""
+    return {need for phase in method.turn_phases() for need in phase.asks}
+
+
 def asked_for(method: Method, phase: int) -> tuple[str, ...]:
     """What a phase needs beside scores. The first population brings the constraints if any phase asks."""
     if phase >= 0:
         return method.turn_phases()[phase].asks
-    wanted = any({"constraints", "jacobian"} & set(each.asks) for each in method.turn_phases())
-    return ("constraints",) * wanted
+    return ("constraints",) if needs(method) & {"constraints", "jacobian"} else ()
 
 
 def evaluate(
@@ -80,7 +84,7 @@ def _traced_outputs(
 ) -> tuple[Outputs, Outputs]:
     """The outputs of the traceable functions, and the Jacobians in `x` of the `differentiated` ones."""
     terms = range(len(task.functions.code.terms))
-    if task.has_aux and differentiated:  # All of them hang on one simulation.
+    if task.has_aux and differentiated:  # The constraints read the objective's aux, so all go together.
         return _with_jacobians(task, x, keys, terms, differentiated)
     rest = [term for term in terms if term not in differentiated]
     outputs = jax.vmap(lambda point, keys: task.outputs_at(point, keys, rest))(task.decode(x), keys)
@@ -119,8 +123,7 @@ def reach(task: Task, x: Array) -> Array:
 
 def check_derivatives(task: Task, method: Method) -> None:
     """Refuse a method that asks a host function for derivatives."""
-    asks = {need for phase in method.turn_phases() for need in phase.asks}
-    for need in sorted(asks - {"constraints", "gradient", "jacobian"}):
+    for need in sorted(needs(method) - {"constraints", "gradient", "jacobian"}):
         raise ValueError(f"{method.name} asks for {need!r}; ask for 'constraints', 'gradient' or 'jacobian'")
     if method.uses_gradients and task.on_host:
         raise _no_derivatives("a host function has none")

@@ -1,6 +1,7 @@
 """From the arguments of `minimize`, `init` and `AskTell` to a checked job."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ from jaxsos._problem.start import make_start
 from jaxsos._problem.task import Task, traced_functions
 from jaxsos._util.checks import check_range, is_traced, whole_number
 from jaxsos._xla.compat import is_staging
+from jaxsos._xla.keys import is_key
 
 # Counters are 32-bit.
 MOST_EVALS = 2_000_000_000
@@ -133,6 +135,16 @@ def make_job(
     return differentiable(job) if method.uses_gradients or is_transformed(job) else job
 
 
+def job_without_functions(bounds: Any, key: Any, constrained: bool, options: Mapping[str, Any]) -> Job:
+    """For ask and tell, whose caller evaluates the points, and says whether there are constraints."""
+    job = make_job(NO_FUNCTIONS, bounds, key=key, **options)
+    if not constrained:
+        return job
+    # A user's method may have code that runs only with constraints, and its trace must cover that.
+    task = dataclasses.replace(job.task, constrained=True)
+    return job._replace(task=task, method=with_code(task, job.method))
+
+
 def is_transformed(job: Job, polish: Any = None) -> bool:
     """Whether the job is under `jit`, `vmap` or `grad`, if only by what its method or polish reads."""
     signatures = (job.method._code, getattr(polish, "signature", None))
@@ -195,7 +207,7 @@ def _as_key(key: Any) -> Array:
         with jax.transfer_guard_host_to_device("allow"):
             return _from_words(words)
     if isinstance(key, Array | np.ndarray):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if is_key(key):
             if key.ndim == 0:
                 return key  # type: ignore[return-value]
         elif key.ndim == 0 and key.dtype.kind in "iu":

@@ -1,7 +1,8 @@
 """The driver's pieces as compiled loops.
 
-On a CPU a loop is open: it tests its end after every generation. An accelerator's host would have to wait for
-each such test, so there an open loop holds a scan of fixed length, and a run that is finished is masked.
+On a CPU a loop is *open*: it tests its end after every generation. An accelerator's host would have to wait
+for each such test. So there each pass of the open loop is a scan of fixed length, whose steps are
+*unwatched*: they go on even for a run that has finished, though its budget lets them count no evaluation.
 """
 
 import functools
@@ -41,8 +42,8 @@ def _run_phase(task: Task, method: Method, run: Run, turn: Array | int, phase: i
     def skip(x: Array) -> Measured:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(measure, x))
 
-    # The barrier and the branch are walls to XLA's fusion. Without one, a candidate may be computed twice,
-    # with different rounding, for the objective and for the population.
+    # XLA fuses nothing across a barrier or a branch. Without one here, it might compute a candidate twice,
+    # once for the objective and once for the population, and round the two differently.
     if branches_wait():
         proposal = proposal._replace(x=lax.optimization_barrier(proposal.x))
         measured = measure(proposal.x)
@@ -54,6 +55,7 @@ def _run_phase(task: Task, method: Method, run: Run, turn: Array | int, phase: i
 def start(task: Task, method: Method, key: Array, index: Array) -> Run:
     """Run number `index` after its first population."""
     run = _run_phase(task, method, driver.blank(task, method, key, index), 0, SAMPLING)
+    # If generations differ in length, an accelerator steps by turns, so that its scans keep a fixed length.
     by_turns = on_accelerator() and method.turns_needed(run.state) is not None
     return run._replace(turn=jnp.int32(0)) if by_turns else run
 
@@ -158,7 +160,8 @@ def advance(
     On a CPU each loop becomes a kernel of its own, by `for_cpu`, which explains `shardable`.
     """
     stop, seasons = jnp.minimum(until, task.search_evals), driver.calendar(task, method, run)
-    # The polish draws a noisy function's keys by the run's generation, which must then stop with the run.
+    # A noisy search is masked too. Its polish derives keys from the run's generation, so that count must not
+    # depend on how many steps were taken past the end.
     masks = on_accelerator() and (exact or _state_is_read(run) or task.is_noisy)
     repeat = functools.partial(_repeat, masked=masks)
 

@@ -26,14 +26,12 @@ _MOST_EVALS = 4000
 
 class Finalists(NamedTuple):
     x: Array  # (FINALISTS, D)
-    evals: Array  # The evaluations spent on them so far.
-    race: Scores  # (FINALISTS,): each finalist's mean in the race.
-    winner: Scores  # The winner's mean after it.
-    samples: Array  # How many values that mean holds.
-    budget: Array  # The evaluations that they may have: `task.final_evals`, unless the search was stopped.
-    search_is_over: (
-        Array  # Whether a time limit or a callback has stopped the search, whatever budget it had.
-    )
+    evals: Array  # () The evaluations spent on them so far.
+    race: Scores  # (FINALISTS,) Each finalist's mean in the race.
+    winner: Scores  # () The winner's mean after it.
+    samples: Array  # () How many values that mean holds.
+    budget: Array  # () The evaluations that they may have: `task.final_evals`, unless the search was stopped.
+    search_is_over: Array  # () Whether a time limit or a callback has stopped the search.
 
 
 def with_noise_handling(task: Task, method: Method, share_noise: Any, reevaluate: Any) -> Task:
@@ -101,7 +99,10 @@ def _is_racing(finalists: Finalists) -> Array:
 
 
 def _leader(finalists: Finalists) -> Array:
-    """With no time for a race, the luckiest point: the method's estimate may not even be feasible."""
+    """The finalist with the best mean in the race.
+
+    If there was no time for a race, it is the best point seen: the method's estimate may not be feasible.
+    """
     raced = finalists.evals > finalists.samples
     return take(finalists.x, jnp.where(raced, Order().best(finalists.race), 1))
 

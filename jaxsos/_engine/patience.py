@@ -14,9 +14,9 @@ from jaxsos._util.checks import check_range, is_traced, whole_number
 
 
 class LastGain(NamedTuple):
-    scores: Scores
-    nfev: Array
-    stalled: Array
+    scores: Scores  # () Of the best point, when it last improved by more than `tol`.
+    nfev: Array  # () When that was.
+    stalled: Array  # () Whether patience has run out since.
 
 
 def with_patience(task: Task, patience: Any, tol: Any) -> Task:

@@ -26,10 +26,10 @@ Polish = Any
 
 class _Iterate(NamedTuple):
     run: driver.Run
-    x: Array  # The next point to evaluate.
-    anchor: Array  # The last point that was finite.
-    optimizer: Any
-    moving: Array
+    x: Array  # (D,) The next point to evaluate.
+    anchor: Array  # (D,) The last point whose value and gradient were finite.
+    optimizer: Any  # Its state.
+    moving: Array  # () Whether to go on.
 
 
 def finish(
@@ -37,9 +37,9 @@ def finish(
 ) -> Result:
     """The run's result, after a polish with the evaluations kept for that, but at most `most_evals`."""
     if polish is not None:
-        # A search that ended early is polished too, with no more than the share kept for that.
-        share = jnp.minimum(task.max_evals - task.search_evals, task.max_evals - run.nfev)
-        until = run.nfev + (share if most_evals is None else jnp.minimum(share, most_evals))
+        # A search that ended early is polished too, with no more evaluations than were kept for that.
+        kept = jnp.minimum(task.max_evals - task.search_evals, task.max_evals - run.nfev)
+        until = run.nfev + (kept if most_evals is None else jnp.minimum(kept, most_evals))
         polished = _descend(task, run._replace(last_gain=None), polish, until)
         polished = _slide(task, polished, until) if task.constrained else polished
         run = driver.with_history(task, method, polished._replace(last_gain=run.last_gain))
@@ -145,7 +145,11 @@ def _trials(state: Any) -> Array:
 
 
 def _most_trials(optimizer: Any, x: Array) -> Array:
-    """The longest line search, found by giving it a slope down a function that only rises."""
+    """The most evaluations that one of the optimizer's line searches can make, or 0 if it has none.
+
+    optax does not tell. So the optimizer is promised a descent on a function that is everywhere higher than
+    at the start. Its line search cannot succeed, and uses every trial that it has.
+    """
     slope, zero = jnp.ones_like(x), jnp.zeros((), x.dtype)
     asked = []
 

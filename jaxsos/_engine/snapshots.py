@@ -31,7 +31,10 @@ def _evals(task: Task, method: Method) -> Array:
 
 
 def add(task: Task, method: Method, taken: Snapshots, population: Population, nfev: Array) -> Snapshots:
-    """The next snapshot due holds the latest population that has any point."""
+    """Write `population` into the next snapshot that is due, unless it is empty.
+
+    Each generation overwrites that snapshot until its time has passed, so it keeps the last one before then.
+    """
     slot = jnp.minimum(jnp.sum(_evals(task, method) < nfev, dtype="int32"), task.snapshots - 1)
     x, present = lax.stop_gradient(population.x), population.scores.fitness < jnp.inf
     old = take(taken, slot)

@@ -12,7 +12,8 @@ from jaxsos._engine.result import Result, Status
 from jaxsos._problem.task import Task
 from jaxsos._util.checks import check_range, is_traced
 
-# A search that is ended early spends a ninth more on re-evaluation or polish, but no less than this.
+# A search that is ended early still gives a tenth of its evaluations to re-evaluation or polish: a ninth of
+# those that it has made, but no fewer than this.
 _FEWEST_CLOSING_EVALS = 64
 
 
@@ -54,8 +55,8 @@ class Watch:
 
     def seconds_left(self, task: Task, nfev: int) -> float:
         """For searching: the time that re-evaluation or polish will take is set aside."""
-        share = nfev / (nfev + closing_evals(task, nfev)) if nfev else 1
-        return self.max_seconds * share - (time.perf_counter() - self._began)
+        fraction = nfev / (nfev + closing_evals(task, nfev)) if nfev else 1
+        return self.max_seconds * fraction - (time.perf_counter() - self._began)
 
     def verdict(self, task: Task, nfev: int, step: int, so_far: Callable[[], Result]) -> Status | None:
         """Why the search must end now, if it must. The callback sees each `step` once."""

@@ -14,14 +14,17 @@ from jaxsos._stepping.machine import Counts
 class Answers(NamedTuple):
     """In float64, one row a point. A kind of constraint that is absent has no columns."""
 
-    values: np.ndarray
-    ineq: np.ndarray
-    eq: np.ndarray
+    values: np.ndarray  # (rows,)
+    ineq: np.ndarray  # (rows, inequalities)
+    eq: np.ndarray  # (rows, equalities)
     aux: list[Any] | None = None  # With `has_aux`, an object for each point.
 
 
 def counts_of(answers: Answers, constrained: bool) -> Counts:
-    """A constrained search has at least one, into which any that turn up later can be folded."""
+    """How many constraints the method will be shown, judged by the first answers.
+
+    A constrained search gets at least one, so that `as_table` has a column for any that turn up later.
+    """
     ineq, eq = answers.ineq.shape[1], answers.eq.shape[1]
     return Counts(ineq, eq) if ineq or eq else Counts(int(constrained), 0)
 

@@ -51,6 +51,8 @@ class Evaluator:
         for waiting in search.waiting:
             began, points = time.perf_counter(), waiting.points.astype(dtype)
             if self._is_noisy:
+                # The keys come from the run's seed and counters. Those enter a call in the caller's
+                # precision, so the run's float64 numbers, which are not needed, are replaced by zeros.
                 (run, batch), phase = waiting.position, waiting.progress.phase
                 seed = run.seed.astype("uint32") if dtype == np.float32 else run.seed
                 counters = search.task, run._replace(seed=seed, state=None, snapshots=None)

@@ -48,8 +48,7 @@ class _Loop:
         self._watch, self._saver, self._functions = watch, saver, Evaluator(search.job.task, watch)
         # One tuple, so that Ctrl-C at any moment leaves a search and the values that belong to it.
         self._known: tuple[HostSearch, list[Outputs]] = (search, [])
-        # What a checkpoint holds: the search before any time limit or callback ended it, so that it can go
-        # on.
+        # A checkpoint holds the search as it was before a time limit or callback ended it, so it can go on.
         self.resumable = search
 
     def so_far(self) -> HostSearch:
@@ -58,8 +57,9 @@ class _Loop:
 
     def run(self, report: Callable[[int], None]) -> HostSearch:
         search, watch, saver, functions = self._known[0], self._watch, self._saver, self._functions
-        # A slow function must not run through a whole batch after its time. But values computed ahead would
-        # be lost, other runs would fall behind, and re-evaluation and a checkpoint need whole batches.
+        # With a time limit, a batch is cut short so that a slow function does not run far past it. That is
+        # not done if a pool or a vectorized function has computed the rest already, or if some runs would
+        # get fewer evaluations than others. Re-evaluation and a checkpoint need whole batches too.
         cuts_batches = watch.max_seconds < np.inf and functions.are_serial and not search.job.runs
         cuts_batches &= search.task.final_evals is None and saver is None
         report(sum(run.progress.nfev for run in search.runs))

@@ -24,7 +24,10 @@ _Spec = tuple[tuple[int, ...], np.dtype]
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    """Equal plans are one object, so that `jit` compares them at no cost."""
+    """How to unpack: the pytree's structure, and each leaf's shape and dtype.
+
+    `_plan` gives the same object for equal plans, so that `jit` can compare them by identity, at no cost.
+    """
 
     structure: Any
     specs: tuple[_Spec, ...]

@@ -78,7 +78,10 @@ class HostArray(np.ndarray):
 
 
 def delivered(result: Result, dtype: np.dtype) -> Result:
-    """A result of NumPy arrays as the caller gets it. With x64 off, JAX's own would be cut when used."""
+    """A result of NumPy arrays as the caller gets it: JAX arrays if x64 is on.
+
+    With x64 off, JAX would round a float64 array to float32 at its first use, so they become `HostArray`s.
+    """
     points = {name: getattr(result, name) for name in ("x", "snapshots", "population")}
     result = dataclasses.replace(result, **with_floats(points, lambda a: a.astype(dtype)))
     return jax.device_put(result) if x64_is_on() else jax.tree.map(lambda a: a.view(HostArray), result)

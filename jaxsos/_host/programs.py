@@ -28,6 +28,7 @@ from jaxsos._xla.platform import default_platform
 
 T = TypeVar("T")
 
+# What stays the same throughout a search.
 Setup = Packed[tuple[Task, Method]]
 
 
@@ -42,13 +43,18 @@ class Progress(NamedTuple):
 
 
 class Shown(NamedTuple):
+    """A position, with the parts that Python needs set apart, so that it need not unpack the rest."""
+
     position: Packed[Position]
-    progress: Array  # The fields of `Progress`.
-    points: Array  # The batch in the user's units.
+    progress: Array  # (5,) The fields of `Progress`.
+    points: Array  # (the largest batch, D) In the user's units.
 
 
 def _program(arrays: int, one_kernel: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jit` for the default device. The arguments after the first `arrays` are static."""
+    """`jit` for the default device. The arguments after the first `arrays` are static.
+
+    With `one_kernel`, a CPU runs the function as it does a search's loop: see `for_cpu`.
+    """
 
     def decorate(function: Any) -> Any:
         @functools.wraps(function)

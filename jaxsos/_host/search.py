@@ -52,12 +52,15 @@ class HostRun(NamedTuple):
 
 @dataclass(frozen=True)
 class HostSearch:
-    """It never changes: each step gives a new one, so Ctrl-C at any moment leaves a whole search behind."""
+    """All runs of a search.
+
+    It never changes: each step gives a new one, so Ctrl-C at any moment leaves a whole search behind.
+    """
 
     job: Job  # Its dtype is that of the points handed out.
     task: Task  # As searched: in float64, and without the functions, so that all objectives share the code.
     method: Method
-    setup: Setup  # The last two, on the device.
+    setup: Setup  # `task` and `method`, packed and on the device.
     runs: tuple[HostRun, ...] = ()
     counts: Counts | None = None  # The constraints that the method is shown. The first answers settle them.
     turn: tuple[int, ...] | None = None  # The phases of a turn, or None if the method has seasons.
@@ -232,8 +235,7 @@ class HostSearch:
             table = np.zeros((run.room, 2 + sum(self.counts)))
             if answers is not None:
                 table[: len(answers)], answers = answers, None
-            # Each season has a program of its own, so that a short search does not compile those it never
-            # meets.
+            # Each season is compiled apart, so that a short search does not pay for those it never meets.
             phase = run.progress.phase
             phases = (phase,) if phase < 0 or self.turn is None else self.turn
             run = HostRun.of(programs.advance(self.setup, run.packed, table, self.counts, phases), run.stop)

@@ -71,7 +71,7 @@ class RunningChunk:
             if state.turn is None and worker.program.start.out_info[0].turn is not None:
                 state = state._replace(turn=np.zeros(len(rows), "int32"))
             self.state = worker.placed(state)
-        # The evaluations behind each run, which for one that is done are all of its budget.
+        # How far each run has got, in evaluations. One that has ended early counts as having had its budget.
         counts = np.zeros(len(runs)) if saved is None else saved.nfev
         self.behind = np.asarray(counts, int).reshape(len(runs), -1).min(axis=1)
         self._made = int(self.behind.sum())
@@ -95,8 +95,8 @@ class RunningChunk:
     def saved(self) -> Run:
         """The runs as NumPy arrays, for a checkpoint.
 
-        That of `minimize` has the form that runs have on a CPU, with no turn. Its program stops between
-        generations, where the turn is 0.
+        A checkpoint of `minimize` must load on any device, so it leaves out `turn`, which only an accelerator
+        keeps. Nothing is lost, since such a search stops between generations, where the turn is 0.
         """
         is_stack = isinstance(self.worker.task.functions, Stack)
         state = self.worker.fetched(self.state if is_stack else self.state._replace(turn=None))
@@ -119,7 +119,11 @@ class RunningChunk:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _lone_run(columns: list[Any], keeps_axis: bool) -> list[jax.Array]:
-    """Far quicker than `device_put`. It compiles for each shape, so it does not serve any number of runs."""
+    """One run's results as JAX arrays.
+
+    A compiled call does this far sooner than `device_put`. It is kept for a single run, since it would
+    compile again for each number of runs.
+    """
     return [column if keeps_axis else column[0] for column in columns]
 
 

@@ -45,8 +45,8 @@ def _chunk_capacity(job: Job, devices: list[Any]) -> int:
         return min(max(_CPU_CHUNK_BYTES // run_bytes, 1), _CPU_CHUNK_RUNS)
     searches = sum(job.task.functions.sizes) if isinstance(job.task.functions, Stack) else 1
     fitting = max(memory.device_bytes(devices[0]) / 2 // (searches * run_bytes), 1)
-    share = math.ceil(max(len(distributed.my_share(job.runs)), 1) / len(devices))
-    return math.ceil(share / math.ceil(share / fitting))
+    per_device = math.ceil(max(len(distributed.my_share(job.runs)), 1) / len(devices))
+    return math.ceil(per_device / math.ceil(per_device / fitting))  # As few chunks as fit, of equal size.
 
 
 def prepare(job: Job) -> None:
@@ -125,7 +125,7 @@ def solve(
     exact = (saver is not None and not isinstance(job.task.functions, Stack)) or watch.callback is not None
     adopted = sharing.adopted(job)
     workers = [Worker(adopted, program) for program in plan(adopted, polish, exact)]
-    if adopted is not job:  # What was measured may be of a far cheaper problem.
+    if adopted is not job:  # A shared program's speed may have been measured on a far cheaper problem.
         for worker in workers:
             worker.program.forget_speed()
     table = ResultRows(job, workers[0].program, distributed.my_share(job.runs))

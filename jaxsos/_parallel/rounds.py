@@ -97,8 +97,8 @@ class Rounds:
     def _start(self, saved: Run | None) -> None:
         runs, program = self.table.runs, self.workers[0].program
         # Every worker gets the same number of chunks, so that none waits for the others.
-        share = math.ceil(len(runs) / len(self.workers))
-        size = math.ceil(share / math.ceil(share / program.capacity))
+        per_worker = math.ceil(len(runs) / len(self.workers))
+        size = math.ceil(per_worker / math.ceil(per_worker / program.capacity))
         stretches = [runs[first : first + size] for first in range(0, len(runs), size)]
         devices = len({worker.program.device for worker in self.workers})
         states = program.start.memory_analysis()

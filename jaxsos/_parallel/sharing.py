@@ -19,6 +19,7 @@ from jaxsos._problem.callables import Functions
 from jaxsos._problem.several import Alternatives, Stack, numbers_of
 from jaxsos._xla import sharding
 from jaxsos._xla.cpu_kernel import compiler_options
+from jaxsos._xla.keys import is_key, key_as_bits
 from jaxsos._xla.platform import Form, default_devices, in_form
 
 
@@ -145,17 +146,13 @@ def stacked(jobs: Sequence[Job]) -> Job:
     return jobs[0]._replace(task=dataclasses.replace(jobs[0].task, functions=stack))
 
 
-def _is_key(array: Any) -> bool:
-    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
 def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: (jnp if _is_key(arrays[0]) else np).stack(arrays), *trees)
+    return jax.tree.map(lambda *arrays: (jnp if is_key(arrays[0]) else np).stack(arrays), *trees)
 
 
 def _same_data(first: Functions, second: Functions) -> bool:
     def bits(array: Any) -> bytes:
-        return np.asarray(jax.random.key_data(array) if _is_key(array) else array).tobytes()
+        return np.asarray(key_as_bits(array)).tobytes()
 
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return all(a is b or bits(a) == bits(b) for a, b in pairs)

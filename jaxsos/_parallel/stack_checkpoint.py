@@ -20,8 +20,8 @@ from jaxsos._util.files import write_atomically
 log = logging.getLogger("jaxsos")
 
 SECONDS_BETWEEN_SAVES = 60.0
-# A large state is saved less often, so that saving takes no more than this share of the time.
-_LARGEST_SHARE = 0.03
+# A large state is saved less often, so that saving takes no more than this fraction of the time.
+_LARGEST_FRACTION = 0.03
 
 
 class StackSaver:
@@ -71,4 +71,4 @@ class StackSaver:
             np.savez(archive, *jax.tree.leaves(runs))
             write_atomically(self.path, archive.getvalue())
         now = time.perf_counter()
-        self._due = now + max(SECONDS_BETWEEN_SAVES, (now - began) / _LARGEST_SHARE)
+        self._due = now + max(SECONDS_BETWEEN_SAVES, (now - began) / _LARGEST_FRACTION)

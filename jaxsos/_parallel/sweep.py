@@ -12,11 +12,12 @@ import numpy as np
 
 from jaxsos._engine import memory
 from jaxsos._parallel import program as _program
-from jaxsos._parallel.sweep_program import ChunkProgram, ElementFunction, plain, restored
+from jaxsos._parallel.sweep_program import ChunkProgram, ElementFunction, restored
 from jaxsos._parallel.threads import cores, threads
 from jaxsos._util.checks import is_traced
 from jaxsos._util.progress import reporting
 from jaxsos._xla.compat import is_staging
+from jaxsos._xla.keys import key_as_bits
 from jaxsos._xla.platform import default_devices
 from jaxsos._xla.sharding import on_single_devices
 
@@ -107,7 +108,7 @@ class _Sweep:
         self._element, self._length = element, length
         # A NumPy array is neither copied nor converted whole, so it may be a file mapped into memory.
         self._inputs = [
-            jax.device_get(plain(leaf)) if isinstance(leaf, jax.Array) else leaf for leaf in leaves
+            jax.device_get(key_as_bits(leaf)) if isinstance(leaf, jax.Array) else leaf for leaf in leaves
         ]
         row_bytes = sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in element.outputs)
         fix = "return less from the function, or sweep part of the data at a time"

@@ -16,10 +16,11 @@ from jaxsos._core.rows import put, take
 from jaxsos._engine import memory
 from jaxsos._parallel import program as _program
 from jaxsos._util.checks import is_traced
+from jaxsos._xla.keys import is_key, key_as_bits
 from jaxsos._xla.tracing.signature import signature_of, trace
 
 _PROGRAMS_KEPT = 32
-# A CPU's chunk has at most so many elements, and so many bytes of inputs and outputs.
+# A CPU's chunk has at most this many elements, and this many bytes of inputs and outputs.
 _CPU_CHUNK, _CPU_CHUNK_BYTES = 1024, 2**22
 # An accelerator's chunk is so large that its largest array has about this many numbers. That keeps the card
 # busy for far longer than a kernel takes to launch, and wastes little on a sweep that fills only part of it.
@@ -38,18 +39,9 @@ class ChunkProgram(NamedTuple):
     most_threads: int | None
 
 
-def _is_key(kind: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key))
-
-
-def plain(array: Any) -> Any:
-    """NumPy cannot hold random keys, so they travel as their bits."""
-    return jax.random.key_data(array) if _is_key(array) else array
-
-
 def restored(array: Any, kind: jax.ShapeDtypeStruct) -> Any:
-    """The inverse of `plain`."""
-    if not _is_key(kind):
+    """The inverse of `key_as_bits`."""
+    if not is_key(kind):
         return array
     generators = []
     jax.eval_shape(lambda key: generators.append(jax.random.key_impl(key)), kind)
@@ -57,7 +49,7 @@ def restored(array: Any, kind: jax.ShapeDtypeStruct) -> Any:
 
 
 class ElementFunction:
-    """A function, traced for one element of a sweep. It takes and gives lists of `plain` arrays."""
+    """A function, traced for one element of a sweep. It takes and gives lists of arrays, keys as bits."""
 
     def __init__(self, function: Callable[..., Any], structure: Any, kinds: Kinds) -> None:
         self.output_structure: Any
@@ -68,9 +60,9 @@ class ElementFunction:
             outputs, self.output_structure = jax.tree.flatten(function(*args, **kwargs))
             outputs = list(map(jnp.asarray, outputs))
             self.output_kinds = [jax.ShapeDtypeStruct(output.shape, output.dtype) for output in outputs]
-            return list(map(plain, outputs))
+            return list(map(key_as_bits, outputs))
 
-        self._call, self.inputs = call, [jax.eval_shape(plain, k) if _is_key(k) else k for k in kinds]
+        self._call, self.inputs = call, [jax.eval_shape(key_as_bits, k) if is_key(k) else k for k in kinds]
         traced = trace(call, self.inputs)
         self.outputs = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in traced.out_avals]
         # Under an outer `grad` or `vmap`, the function may close over what is being transformed.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsos._util.checks import is_traced
+from jaxsos._xla.keys import is_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Bounds:
 class _Flags:
     """`log` as part of a pytree's structure, so that `vmap` and `grad` see only the two sides."""
 
-    written: str
+    written: str  # The flags as text, by which two structures are compared, since arrays cannot be.
     value: Any = field(compare=False)
 
 
@@ -101,8 +102,7 @@ def as_point(x0: Any) -> Any:
         return as_array(children) if is_matrix and len(set(map(len, node))) == 1 else children
 
     def checked(path: Any, leaf: Any) -> Any:
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        if is_key or not is_real(array := as_array(leaf)):
+        if is_key(leaf) or not is_real(array := as_array(leaf)):
             raise TypeError(
                 f"x0{jax.tree_util.keystr(path)} is not real numbers; pass only the parameters, "
                 "as from equinox.partition(model, equinox.is_inexact_array)"
@@ -184,6 +184,8 @@ def _broadcast(array: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _paired(bounds: Bounds) -> Bounds:
+    """The two sides broadcast against each other, leaf by leaf."""
+
     def pair(low: Any, high: Any) -> Any:
         if low is None and high is None:
             return None

@@ -50,6 +50,8 @@ def make_box(bounds: Any, integrality: Any, x0: Any = None) -> Box:
     if not any(leaf.size for leaf in lows):
         raise ValueError("the bounds are empty; give at least one variable, there or in x0")
     layout = Layout(structure, tuple(leaf.shape for leaf in lows))
+    # The finite bounds set the precision. If there are none, or they are two numbers that spread over `x0`,
+    # then `x0` does.
     like_x0 = x0 is not None and _is_bare(bounds) and (bounds is None or layout.shapes != ((),))
     sides = [side for side in (*lows, *highs) if is_traced(side) or not np.isinf(side).all()]
     narrow = _is_narrow(as_point(x0) if like_x0 or (x0 is not None and not sides) else sides or lows)
@@ -69,6 +71,7 @@ def make_box(bounds: Any, integrality: Any, x0: Any = None) -> Box:
 
 
 def _is_narrow(arrays: Any) -> bool:
+    """Whether all are floating-point numbers of at most 32 bits."""
     kinds = [leaf.dtype for leaf in jax.tree.leaves(arrays)]
     return all(kind.itemsize <= 4 and jnp.issubdtype(kind, jnp.floating) for kind in kinds)
 
@@ -83,6 +86,7 @@ def _is_bare(bounds: Any) -> bool:
 def _checked(
     lower: np.ndarray, upper: np.ndarray, dtype: np.dtype, integer: Any, log: Any, has_start: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds in `dtype`. Each fault has a mask of the variables that show it, and the first is raised."""
     largest = float(np.finfo(dtype).max)
     low, high = lower.astype(float), upper.astype(float)
     low, high = np.where(low < -largest, -np.inf, low), np.where(high > largest, np.inf, high)

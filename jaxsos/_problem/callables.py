@@ -1,7 +1,8 @@
 """The user's functions as they are at this call: traced anew, and split into code and data.
 
-The code keys what is compiled, and the data are its arguments. So nothing compiled can be out of date, and
-a function that differs only in its data compiles nothing.
+The code keys what is compiled, and the data are its arguments. So a search sees the present value of a global
+that the function reads, and a function that differs only in its data compiles nothing. `_xla/tracing/` does
+this for one function. Here the objective and the constraints are joined into one pytree, `Functions`.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ from jaxsos._problem.outputs import OBJECTIVE, AuxShape
 from jaxsos._problem.problem import noisy
 from jaxsos._util.checks import is_traced
 from jaxsos._xla import sharding
+from jaxsos._xla.keys import key_as_bits
 from jaxsos._xla.platform import full_precision
 from jaxsos._xla.tracing import conversions
 from jaxsos._xla.tracing.capture import Captured, capture
@@ -31,6 +33,8 @@ from jaxsos._xla.tracing.tape import Constants
 
 
 class Parts(NamedTuple):
+    """The functions and their arguments, as the caller gave them."""
+
     fun: Callable[..., Any] | None
     ineq: tuple[Callable[..., Any], ...]
     eq: tuple[Callable[..., Any], ...]
@@ -55,10 +59,10 @@ class Code:
     """All of the functions but their data. Equal codes compute the same from the same data."""
 
     terms: tuple[host | _Traced, ...]  # The objective, the inequalities, the equalities.
-    inequalities: int
+    inequalities: int  # How many of the terms are inequalities.
     # For host functions: the structure of `args`, and its leaves, with `_DATUM` for those that are data.
     host_args: tuple[Any, tuple[Any, ...]] | None
-    words: tuple[str | bool, ...]
+    words: tuple[str | bool, ...]  # The strings and flags among the arguments, which are not traced.
     signature: Signature
     aux: AuxShape | None = None
     # If traced inside a `shard_map`, the axes along which the devices have different points.
@@ -85,7 +89,7 @@ class Code:
         return self
 
 
-_DATUM = Ellipsis
+_DATUM = Ellipsis  # In a list of leaves, the place of a number or array that has been taken out as data.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -94,7 +98,7 @@ class Functions:
 
     Attributes:
         data: Those in `args`, and in functions that are themselves pytrees.
-        constants: For each traced function, those that it found by itself.
+        constants: For each traced function, those that it captured, as from a closure or a global.
         source: What the caller gave. It does not pass through `jit`, so that no cache keeps it alive.
         retrace: Traces `source` again, with the keywords of `of`. It does not pass through `jit` either.
     """
@@ -143,7 +147,7 @@ class Functions:
     def _traced(
         cls, parts: Parts, x: jax.ShapeDtypeStruct, call: Callable[..., Any], varying: sharding.Axes
     ) -> tuple["Functions", sharding.Axes]:
-        """Also the axes of a `shard_map` along which their values vary."""
+        """The traced functions, and the axes of a `shard_map` along which their values vary."""
         source, functions, found = parts, (parts.fun, *parts.ineq, *parts.eq), set(varying)
         if all(isinstance(f, host) for f in functions) and not _holds_tracer(parts.args):
             parts = parts._replace(args=_Untouched(parts.args))  # type: ignore[arg-type]
@@ -212,7 +216,10 @@ class Functions:
 
     @property
     def parts(self) -> Parts:
-        """The functions to call. A traced one is a `_play` of a flat point; `args` is for host functions."""
+        """The functions to call.
+
+        A traced one takes a flat point and no `args`, which it holds already. Only host functions need those.
+        """
         functions: list[Any] = []
         for term, constants in zip(self.code.terms, self.constants, strict=True):
             if isinstance(term, host):
@@ -290,6 +297,7 @@ def _key_shape() -> Any:
 
 
 def _hollow(leaves: list[Any]) -> tuple[Any, ...]:
+    """`leaves` with the data taken out. `_filled` puts data back in."""
     return tuple(_DATUM if _is_data(leaf) else leaf for leaf in leaves)
 
 
@@ -340,8 +348,7 @@ def digest(arrays: Iterable[Any]) -> str:
     """A hash of the values, whatever their types, so that a Python number and an array of it agree."""
     hashed = hashlib.sha256()
     for array in arrays:
-        is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-        hashed.update(np.asarray(jax.random.key_data(array) if is_key else array).astype("<c16").tobytes())
+        hashed.update(np.asarray(key_as_bits(array)).astype("<c16").tobytes())
     return hashed.hexdigest()[:16]
 
 

@@ -17,10 +17,11 @@ from jaxsos._util.jit_cache import bounded_jit
 from jaxsos._xla.compat import enable_x64
 from jaxsos._xla.tracing import conversions
 
-# How far from the result to look, as shares of each variable's range, and along how many variables.
+# How far from the result to look, as fractions of each variable's range, and along how many variables.
 _DISTANCES = np.array([0.005, 0.05, 0.5])
 _MOST_VARIABLES = 32
-# A search is suspect if all that it gained was so many of float32's steps, or its value is this large.
+# A *step* is the gap between neighbouring float32 numbers. A search is checked if it gained nothing in the
+# last tenth of its budget, and either gained fewer steps than this in all, or has a value this large.
 _SUSPECT = 1e4
 # An objective that cannot be evaluated in float64 is judged by a gain of fewer steps than this.
 _FEW_STEPS = 100
@@ -82,12 +83,14 @@ def _changes(task: Task, point: Any) -> Array:
     if task.scale is not None:
         width = jnp.minimum(width, jnp.maximum(4 * task.scale, jnp.abs(x)))
 
-    def value(variable: Array, share: Array) -> Array:
-        moved = jnp.clip(x.at[variable].add(share * width[variable]), lower, upper)
+    def value(variable: Array, fraction: Array) -> Array:
+        moved = jnp.clip(x.at[variable].add(fraction * width[variable]), lower, upper)
         return task.outputs_at(task.decode(moved), {})[OBJECTIVE][0]
 
     variables = np.unique(np.linspace(0, len(x) - 1, _MOST_VARIABLES).astype(int))
-    shares = np.concatenate([[0], _DISTANCES, -_DISTANCES])
-    values = jax.lax.map(lambda pair: value(*pair), [grid.ravel() for grid in np.meshgrid(variables, shares)])
-    values = values.reshape(len(shares), -1)
+    fractions = np.concatenate([[0], _DISTANCES, -_DISTANCES])
+    values = jax.lax.map(
+        lambda pair: value(*pair), [grid.ravel() for grid in np.meshgrid(variables, fractions)]
+    )
+    values = values.reshape(len(fractions), -1)
     return jnp.abs(values[1:] - values[:1]).reshape(2, len(_DISTANCES), -1).max(0)

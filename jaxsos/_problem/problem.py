@@ -100,6 +100,7 @@ class _Function:
             copy._traced = copy._traced or traced
 
     def _copies(self) -> list["_Function"]:
+        """Every live wrapper of the same function and variables, this one included."""
         alive = list(self._alive.values())
         return [
             each for each in alive if (each._identity, each.variables) == (self._identity, self.variables)

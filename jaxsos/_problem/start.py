@@ -9,18 +9,18 @@ from jaxsos._problem.bounds import rows_of, spread
 from jaxsos._problem.box import Box, flat, largest_whole, namespace
 from jaxsos._util.checks import TURN_ON_X64, is_traced
 
-# The default first step, as a share of a variable's size.
-_STEP_SHARE = 0.25
+# The default first step, as a fraction of a variable's size: its largest magnitude in `x0`.
+_STEP_FRACTION = 0.25
 # A range is taken to mean "no real bound" if it is this many times its variable's size, and at least ±1,000.
 _DWARFS, _LEAST_WIDE_RANGE = 1e4, 2e3
-# More numbers than this in one vector are taken for weights, which share their units.
+# A matrix, or a vector longer than this, is taken for a network's weights, which all have the same unit.
 _MOST_NAMED = 100
 
 
 class StartingPoints(NamedTuple):
-    points: Any = None  # Rows in search coordinates.
-    scale: Any = None  # In search coordinates. Infinity means the whole box.
-    limits: Any = None  # In the user's units.
+    points: Any = None  # (starts, D) In search coordinates.
+    scale: Any = None  # (D,) The first step, in search coordinates. Infinity means the whole box.
+    limits: Any = None  # Two of (D,) Finite stand-ins for the bounds, in the user's units.
 
 
 def make_start(x0: Any, scale: Any, box: Box, pop_size: int, self_tuning: bool) -> StartingPoints:
@@ -39,6 +39,7 @@ def make_start(x0: Any, scale: Any, box: Box, pop_size: int, self_tuning: bool) 
         lower, upper = _constant(box.lower), _constant(box.upper)
         endless = namespace(lower, upper, log).isinf(lower) | (upper == np.inf)
         endless = endless | (log & (lower <= np.finfo(dtype).tiny))
+        # A variable is searched near `x0` if it lacks a bound, or if its bounds are too wide to mean much.
         local = endless
         if self_tuning:
             width = upper - lower
@@ -63,6 +64,7 @@ def make_start(x0: Any, scale: Any, box: Box, pop_size: int, self_tuning: bool) 
 
 
 def _may_hold(flags: Any) -> bool:
+    """Whether any flag is set, or might be, since it is traced."""
     return is_traced(flags) or bool(flags.any())
 
 
@@ -101,13 +103,13 @@ def _check_points(points: Any, box: Box, pop_size: int) -> None:
 
 
 def _default_steps(size: Any, box: Box) -> Any:
-    """A share of each variable's own size. A weight that happens to be near 0 takes that of its array."""
+    """A fraction of each variable's size. A weight that happens to be near 0 takes its array's mean size."""
     xp, shapes = namespace(size), box.layout.shapes
     if any(len(shape) > 1 or np.prod(shape) > _MOST_NAMED for shape in shapes):
         arrays = xp.split(size, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
         size = xp.concatenate([xp.maximum(array, array.sum() / max(array.size, 1)) for array in arrays])
         size = xp.where(size > 0, size, size.sum() / xp.maximum((size > 0).sum(), 1))
-    return xp.where(size > 0, _STEP_SHARE * size, 1)
+    return xp.where(size > 0, _STEP_FRACTION * size, 1)
 
 
 def _given_steps(scale: Any, variables: Any, size: Any) -> tuple[Any, Any]:
@@ -116,7 +118,7 @@ def _given_steps(scale: Any, variables: Any, size: Any) -> tuple[Any, Any]:
         steps, zeroed = (flat(spread(scale, variables, missing)) for missing in (1, 0))
     except (TypeError, ValueError) as error:
         raise ValueError("scale does not match x0; give one number, or a pytree of x0's structure") from error
-    unset = (steps == 1) & (zeroed == 0)
+    unset = (steps == 1) & (zeroed == 0)  # Only a None takes both of the values that were put in its place.
     if not is_traced(steps):
         for k in np.flatnonzero(~((steps > 0) & (steps <= np.finfo(size.dtype).max))):
             raise ValueError(f"scale has {steps[k]:g} for variable {k}; give a finite number above 0")
@@ -131,7 +133,10 @@ def _given_steps(scale: Any, variables: Any, size: Any) -> tuple[Any, Any]:
 
 
 def _limits(box: Box, size: Any) -> tuple[Any, Any]:
-    """Far beyond the start, yet so near that, from an ordinary start, a sum of squares cannot overflow."""
+    """The bounds, with a finite number in place of each that is missing, since methods need a finite box.
+
+    It lies far beyond the start. But unless the start is itself huge, it can still be squared and summed.
+    """
     xp, dtype = namespace(box[:4], size), box.lower.dtype
     largest = float(np.finfo(dtype).max)
     far = xp.maximum(xp.minimum(1e9 * size, largest / 16), xp.maximum(size, largest**0.4))

@@ -51,14 +51,18 @@ class Layout(NamedTuple):
 class Tilt(NamedTuple):
     """The term slope·(x − origin), which `adjoint=tilted` adds to the minimized value."""
 
-    slope: Array  # [dim]
-    origin: Array  # [dim], in the user's units.
+    slope: Array  # (D,)
+    origin: Array  # (D,) In the user's units.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Task:
-    """An array with a number for each variable has shape [dim]. The others are scalars, but for `x0`."""
+    """All that a search knows of its problem. The arrays are traced, so new values compile nothing.
+
+    The bounds, `integer`, `log`, `scale` and `limits` have shape (D,), and `x0` has (starts, D). The other
+    arrays are scalars. One whose feature is not in use is None.
+    """
 
     functions: Functions
     lower: Array  # In the user's units, and infinite where there is no bound.
@@ -117,7 +121,11 @@ class Task:
         return -value if self.maximize else value
 
     def search_box(self) -> tuple[Array, Array]:
-        """Finite limits in search coordinates. Integers get half a unit more, for equal shares of the box."""
+        """Finite limits in search coordinates.
+
+        An integer gets half a unit more on each side, so that rounding gives its end values as much of the
+        box as the others.
+        """
         lower, upper = self.limits or (self.lower, self.upper)
         if self.integer is not None:
             margin = jnp.where(self.integer & (lower < upper), 0.5, 0).astype(self.dtype)
@@ -144,7 +152,7 @@ class Task:
             x = jnp.where(log, _corrected(power, jnp.where(x <= self.encode(lower), lower, inside)), x)
         if self.integer is None:
             return x
-        return jnp.where(self.integer, jnp.clip(jnp.round(x), lower, upper) + 0, x)
+        return jnp.where(self.integer, jnp.clip(jnp.round(x), lower, upper) + 0, x)  # −0 + 0 is 0.
 
     def callables(self) -> list[Any]:
         """The functions by term. Call a traceable one through `outputs_at`."""

@@ -22,9 +22,10 @@ from jaxsos._core.method import Details, Method, Proposal
 from jaxsos._core.rows import choose
 from jaxsos._engine import driver
 from jaxsos._engine.driver import REEVALUATION, SAMPLING, Run
-from jaxsos._engine.evaluation import Measured, asked_for
+from jaxsos._engine.evaluation import Measured, asked_for, needs
 from jaxsos._problem.task import Task
 from jaxsos._xla.branches import largest_of_all_runs
+from jaxsos._xla.keys import is_key
 
 
 class Counts(NamedTuple):
@@ -35,14 +36,14 @@ class Counts(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The points that wait for values. All but `x` and `memos` are scalars."""
+    """The points that wait for values."""
 
-    turn: Array
-    phase: Array  # The phase that has proposed them, or is about to, or FINISHED.
-    is_proposed: Array
-    size: Array  # How many leading rows of `x` the phase has filled.
-    live: Array  # How many of those need a value.
-    x: Array  # (the largest batch, D), in search coordinates.
+    turn: Array  # () Within the generation.
+    phase: Array  # () The phase that has proposed them, or is about to, or FINISHED.
+    is_proposed: Array  # () False between absorbing one batch and proposing the next.
+    size: Array  # () How many leading rows of `x` the phase has filled.
+    live: Array  # () How many of those need a value.
+    x: Array  # (the largest batch, D) In search coordinates.
     memos: tuple[Any, ...]  # For each of the method's phases, what its `propose` left for its `absorb`.
 
 
@@ -95,11 +96,6 @@ def unmeasured(task: Task, method: Method, rows: int, counts: Counts) -> Measure
     value, (ineq, eq) = zeros(), counts
     details = Details(zeros(ineq), zeros(eq), zeros(dim), zeros(ineq, dim), zeros(eq, dim))
     return Measured(value, value if task.constrained else None, only_asked(details, needs(method)))
-
-
-def needs(method: Method) -> set[str]:
-    """What any of the method's phases asks for, beside scores."""
-    return {need for phase in method.turn_phases() for need in phase.asks}
 
 
 def only_asked(details: Details, asks: Collection[str]) -> Details:
@@ -155,6 +151,9 @@ def advance(
         is_due = (position.batch.phase == phase) & ~position.batch.is_proposed
         return _only_if(is_due, functools.partial(_proposed, task, method, phase), position)
 
+    # A later phase of a turn always follows the one before it, so it proposes within the chain. A phase that
+    # opens a turn, a season or re-evaluation can follow any other, so it proposes after the chain. Each phase
+    # is thus compiled once.
     within_turn = [phase for phase in phases if phase > 0 and position.run.season is None]
     for phase in phases:
         if phase in within_turn:
@@ -162,7 +161,7 @@ def advance(
         batch = position.batch
         is_due = (batch.phase == phase) & batch.is_proposed & (has_values | (batch.live == 0))
         position = _only_if(is_due, functools.partial(_absorbed, task, method, phase, measured), position)
-        has_values &= ~is_due
+        has_values &= ~is_due  # They are used up, and must not be given to the next phase's batch.
     for phase in phases:
         if phase != SAMPLING and phase not in within_turn:
             position = proposing(phase, position)
@@ -170,7 +169,11 @@ def advance(
 
 
 def _only_if(needed: Array, work: Callable[[Position], Position], position: Position) -> Position:
-    """A real branch on every device, since each holds a whole phase. `vmap` skips one that no run needs."""
+    """`work(position)` if `needed`.
+
+    Unlike `when`, it branches on an accelerator too, because a whole phase costs more than the wait. Under
+    `vmap` the inner branch becomes a mask, and the outer one still skips the work if no run needs it.
+    """
     return lax.cond(
         largest_of_all_runs(needed),
         lambda: lax.cond(needed, lambda: work(position), lambda: position),
@@ -197,7 +200,7 @@ def _storable(task: Task, leaf: Any) -> Array | _StoredKey:
     A Python number gets the search's own precision, since a float64 array would widen all that it touches.
     """
     array = jnp.asarray(leaf)
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         return _StoredKey(jax.random.key_data(array), jax.random.key_impl(array))
     if not array.weak_type:
         return array
@@ -205,13 +208,13 @@ def _storable(task: Task, leaf: Any) -> Array | _StoredKey:
 
 
 def _with_keys(memo: Any) -> Any:
-    def is_key(leaf: Any) -> bool:
+    def is_stored(leaf: Any) -> bool:
         return isinstance(leaf, _StoredKey)
 
     return jax.tree.map(
-        lambda leaf: jax.random.wrap_key_data(leaf.data, impl=leaf.impl) if is_key(leaf) else leaf,
+        lambda leaf: jax.random.wrap_key_data(leaf.data, impl=leaf.impl) if is_stored(leaf) else leaf,
         memo,
-        is_leaf=is_key,
+        is_leaf=is_stored,
     )
 
 
@@ -232,7 +235,7 @@ def _proposed(task: Task, method: Method, phase: int, position: Position) -> Pos
 
 def _absorbed(task: Task, method: Method, phase: int, measured: Measured, position: Position) -> Position:
     run, batch = position
-    if phase == SAMPLING:
+    if phase == SAMPLING:  # The driver knows a first population by there being no state yet.
         run = run._replace(state=None)
     rows = batch_size(task, method, run, phase)
     is_live = jnp.arange(rows, dtype="int32") < batch.live

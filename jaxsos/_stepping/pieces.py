@@ -29,7 +29,7 @@ class Pieces:
     """A batch, and how far the caller has got with it."""
 
     batch: Batch
-    told: Array  # How many leading rows have their values.
+    told: Array  # () How many leading rows have their values.
     measured: Measured | None  # Those values, with room for whole pieces. None if every batch is one piece.
     rows: int = field(metadata={"static": True})  # Those of a piece.
     counts: Counts = field(metadata={"static": True})

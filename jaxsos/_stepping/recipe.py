@@ -48,8 +48,9 @@ def _are_equal(fresh: Any, stored: Any) -> bool:
 class Recipe:
     """The user's functions, as a static part of a state, which therefore survives `jit` and `scan`.
 
-    All recipes are equal, so that a new closure compiles nothing. `jit` may then give a state the recipe of
-    an earlier one, but only of one with equal code, which serves as well.
+    `jit` compares the static parts of its arguments, and would compile again for each new closure. So all
+    recipes count as equal. A state that comes out of `jit` may then carry the recipe of an earlier call. That
+    is harmless: the two calls had equal code, and the data are stored apart.
     """
 
     parts: Parts | None = None

@@ -143,9 +143,9 @@ def _estimate(state: State) -> Any:
 @bounded_jit
 def _result(state: State) -> Result:
     def of(task: Task, method: Method, run: Run) -> Result:
-        if (
-            state._pieces is not None
-        ):  # Its last generation may still have turns to take, which ask for nothing.
+        # The history is written when a generation ends. With ask and tell, a run can spend its budget before
+        # its last generation has had all its turns, so its history is brought up to date here.
+        if state._pieces is not None:
             run = run._replace(
                 history=choose(
                     driver.is_done(task, run), driver.with_history(task, method, run).history, run.history

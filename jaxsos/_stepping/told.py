@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsos._core.method import Details, Method
-from jaxsos._engine.evaluation import Measured
+from jaxsos._engine.evaluation import Measured, needs
 from jaxsos._problem.outputs import refuse_truth_values, total_violation
 from jaxsos._problem.task import Task
 from jaxsos._stepping import machine
@@ -28,7 +28,7 @@ class Told(NamedTuple):
 
 def checked(given: Told, task: Task, method: Method, counts: Counts, lead: tuple[int, ...]) -> Told:
     """`lead` is the shape of the points that were asked for: any axes of runs, and the rows."""
-    needs, nothing = machine.needs(method), jnp.zeros((*lead, 0), task.dtype)
+    asks, nothing = needs(method), jnp.zeros((*lead, 0), task.dtype)
     values = _numbers("values", given.values, task)
     if values.shape not in (lead, (*lead, 1)):
         raise ValueError(
@@ -51,9 +51,9 @@ def checked(given: Told, task: Task, method: Method, counts: Counts, lead: tuple
         constraints.append(columns.reshape(*lead, count))
         slopes = getattr(given, f"{name}_jacobian")
         jacobians.append(
-            _slopes(f"{name}_jacobian", slopes, task, method, (*lead, count)) if "jacobian" in needs else None
+            _slopes(f"{name}_jacobian", slopes, task, method, (*lead, count)) if "jacobian" in asks else None
         )
-    gradient = _slopes("gradient", given.gradient, task, method, lead) if "gradient" in needs else None
+    gradient = _slopes("gradient", given.gradient, task, method, lead) if "gradient" in asks else None
     return Told(values.reshape(lead), constraints[0], constraints[1], gradient, jacobians[0], jacobians[1])
 
 
@@ -102,6 +102,4 @@ def measured(task: Task, method: Method, x: Array, told: Told) -> Measured:
 
         gradient, *jacobians = jax.tree.map(in_search_coordinates, tuple(told[3:]))
         details = Details(told.ineq, told.eq, None if gradient is None else task.signed(gradient), *jacobians)
-    return Measured(
-        told.values, violation, lax.stop_gradient(machine.only_asked(details, machine.needs(method)))
-    )
+    return Measured(told.values, violation, lax.stop_gradient(machine.only_asked(details, needs(method))))

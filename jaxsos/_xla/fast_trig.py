@@ -1,7 +1,7 @@
 """Vectorised float64 sine and cosine for the CPU.
 
 XLA's own take half or more of the time of a search on Rastrigin. These agree with libm to two units in the
-last place, and hand back a batch that has a large argument.
+last place. A batch that has a very large argument is left to XLA's.
 """
 
 import functools

@@ -78,6 +78,8 @@ def in_pieces(program: ClosedJaxpr, join: Join) -> ClosedJaxpr:
 
 
 def _opened(operation: JaxprEqn, join: Join) -> JaxprEqn:
+    """A loop or branch that leads to the switch, or the switch itself, with its bodies in pieces."""
+
     def within(item: Any) -> Any:
         if type(item) is tuple:
             return tuple(map(within, item))

@@ -26,7 +26,7 @@ _LARGEST_LAYER = 2**13
 # With more terms in one pass, LLVM no longer vectorises it.
 _TERMS_A_PASS = 5
 _SHORTEST_SPLIT_SUM = 33
-# The last shows in the result's dtype, which must be that of the factors.
+# The parameters of a product that `_dot` allows for. The last needs no work, as all dtypes must be the same.
 _PRODUCT_PARAMETERS = ("dimension_numbers", "precision", "preferred_element_type")
 
 
@@ -55,7 +55,7 @@ def plain_form(operation: JaxprEqn) -> Callable[..., Any] | None:
 
 
 def _sum(axes: tuple[int, ...], x: Array) -> Array:
-    """The addition is spelt a − (−b), which is the same to the bit, so that the library does not claim it."""
+    """A sum that XLA does not recognise, and so keeps from the library. a − (−b) is a + b to the last bit."""
     return lax.reduce(x, jnp.zeros((), x.dtype), lambda a, b: a - lax.neg(b), axes)
 
 

@@ -80,7 +80,10 @@ def refilled(old: Array, source: Array, index: Array, count: Array) -> Array:
 
 
 def drawn_once(rng: Stream, size: Array, draw: Callable[[Stream], T]) -> T:
-    """`draw`, of a few numbers for each trial, which a CPU would else repeat for each of its coordinates."""
+    """`draw(rng)`, through `computed_once`, which explains `size`.
+
+    A CPU would otherwise draw each trial's few numbers again for every one of its coordinates.
+    """
     own = rng.fork(0)
     return computed_once(lambda: draw(copy.copy(own)), size)
 

@@ -19,7 +19,10 @@ _PRIOR_SUCCESSES = 0.3
 
 
 class Tally(NamedTuple):
-    """Fading sums: one for each kind of jump, and then that of all kinds, which spares a GPU a launch."""
+    """Sums that slowly forget, one for each kind of jump.
+
+    The last entry is the total over all kinds. Keeping it spares a GPU the launch that adding them up takes.
+    """
 
     successes: Array  # (KINDS + 1,)
     evaluations: Array  # (KINDS + 1,)
@@ -54,7 +57,10 @@ def draws_needed(dim: int) -> int:
 
 
 def jumped(homes: Array, kind: Array, draws: Array, context: Context) -> Array:
-    """Each row of `homes` after a jump of its `kind`. The last kind, and any beyond, is a fresh point."""
+    """Each row of `homes`, a local minimum, after a jump of its `kind`.
+
+    The last kind, and any beyond, is a fresh point. `draws` holds `draws_needed` uniform numbers a row.
+    """
     size, dim = homes.shape
     r, marks = draws[:, :dim], draws[:, dim : 2 * dim]
     who, place, extent, amount = jnp.split(draws[:, 2 * dim :], 4, 1)

@@ -112,7 +112,10 @@ def expected_fall(descent: LBFGSState) -> Array:
 def remember(
     memory: Memory, step: Array, change: Array, accepted: Array, forget: Array, size: Array
 ) -> tuple[Memory, Array]:
-    """The memory with this pair, and whether the pair was left out because the function curved down."""
+    """The memory with this pair, and whether the pair was left out because the function curved down.
+
+    A pair is kept only if its step was `accepted`. `forget` empties the memory, this pair included.
+    """
     # Dividing by `size`, which has the objective's units, keeps the square within range.
     unit = 1 / jnp.where(size > 0, size, 1)
     product = jnp.sum(step * change)

@@ -21,7 +21,7 @@ Optimizer = Any
 
 
 class MirroredState(NamedTuple):
-    population: Population  # N rows: the last batch.
+    population: Population  # (N, D) The last batch.
     mean: Array  # (D,)
     unit: Array  # (D,) Each variable's initial step: the user's `scale`, or else a quarter of the box.
     deviation: Array  # (D,) In that unit.
@@ -126,7 +126,11 @@ class MirroredES(Method):
         return MirroredState(trial, mean, state.unit, deviation, optimizer_state)
 
     def _optimizer_unit(self, unit: Array) -> Array:
-        """A named optimizer measures each variable in first steps, and an optax object as it is searched."""
+        """The unit in which the optimizer sees each variable.
+
+        For one that is given by name it is the initial step, so that a learning rate means the same on any
+        problem. An optax object sees the variables unscaled, as it would in the user's own training loop.
+        """
         return nonzero(unit) if self._is_named else jnp.ones_like(unit)
 
     def _learning_rate(self, context: Context) -> Array | float:

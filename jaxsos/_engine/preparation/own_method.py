@@ -63,9 +63,8 @@ def _abstract_inputs(task: Task, method: Method) -> tuple[Any, Any, Any]:
 
 
 def _first_batch(task: Task, method: Method, key: Array) -> Array:
-    return driver.propose(task, method, driver.blank(task, method, key, jnp.int32(0)), 0, driver.SAMPLING)[
-        1
-    ].x
+    run = driver.blank(task, method, key, jnp.int32(0))
+    return driver.propose(task, method, run, 0, driver.SAMPLING)[1].x
 
 
 def _signature(task: Task, method: Method, key: Any) -> Signature:

@@ -39,18 +39,18 @@ class Parametric(NamedTuple):
 
 
 class Variables(NamedTuple):
-    lower: Array  # [dim]
-    upper: Array  # [dim]
-    integer: Array  # [dim]
-    reach: Array  # [dim] The distance over which each was searched: finite, but perhaps far too large.
+    lower: Array  # (D,)
+    upper: Array  # (D,)
+    integer: Array  # (D,)
+    reach: Array  # (D,) The distance over which each was searched: finite, but perhaps far too large.
 
 
 class Active(NamedTuple):
-    at_lower: Array  # [dim] Which continuous variables their lower bound holds.
-    at_upper: Array  # [dim]
-    free: Array  # [dim] Which are neither held nor integer.
-    rows: Array  # [constraints] Which are active.
-    unit: Array  # [dim] A length for each free variable, in which its curvature is at most about 1. Else 0.
+    at_lower: Array  # (D,) Which continuous variables their lower bound holds.
+    at_upper: Array  # (D,)
+    free: Array  # (D,) Which are neither held nor integer.
+    rows: Array  # (constraints,) Which are active.
+    unit: Array  # (D,) A length for each free variable, in which its curvature is at most about 1. Else 0.
 
 
 def find_active(model: Parametric, x: Array, variables: Variables, data: Any) -> Active:

@@ -150,6 +150,8 @@ def hessian_apart_from_nan(product: Callable[[T], T], probe: T, needed: Any) -> 
         spoiled = jax.tree.map(lambda part, mask: (mask & ~jnp.isfinite(part)).any(), result, needed)
         return repair | jnp.stack(jax.tree.leaves(spoiled)).any(), result
 
+    # Three products, in a scan so that one is compiled. The first repairs nothing, and finds whether a repair
+    # is needed. The others put 0 and then 1 in place of the bad slopes, and differ where those matter.
     repair, results = lax.scan(attempt, jnp.bool_(False), jnp.array([0, 0, 1], "int32"))
     return Hessian(functools.partial(times, repair, 0), jax.tree.map(lambda a: a[1] != a[2], results))
 

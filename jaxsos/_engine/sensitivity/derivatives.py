@@ -157,7 +157,7 @@ def _from_real(array: Array, like: Array) -> Array:
 def _moving_parts(
     data: list[Any], tangents: list[Any]
 ) -> tuple[Callable[[list[Array]], list[Any]], list[Array], list[Array]]:
-    """A way back to all of `data` from those that have a tangent, and then those data and their tangents.
+    """Pick out the *moving* data, which have a tangent: (a function from them to all data, them, tangents).
 
     A tangent of 0 would not do for the rest: their slopes may be NaN, as an exponent's is at a negative base.
     """

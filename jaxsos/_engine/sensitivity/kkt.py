@@ -19,10 +19,10 @@ LARGEST_DENSE = 500
 class Face(NamedTuple):
     """The active constraints to first order, with the free variables in their units."""
 
-    normals: Array  # [constraints, dim] The gradient of each, divided by its size. 0 if it is inactive.
-    sizes: Array  # [constraints] The largest entry of each gradient.
-    inverse: Array  # [dim, constraints] The pseudo-inverse of `normals`.
-    multipliers: Array  # [constraints] Lagrange's, by least squares.
+    normals: Array  # (constraints, D) The gradient of each, divided by its size. 0 if it is inactive.
+    sizes: Array  # (constraints,) The largest entry of each gradient.
+    inverse: Array  # (D, constraints) The pseudo-inverse of `normals`.
+    multipliers: Array  # (constraints,) Lagrange's, by least squares.
 
 
 def face_at(model: Parametric, x: Array, data: Any, active: Active) -> Face:
@@ -76,6 +76,8 @@ def shift(
     held = active.at_lower | active.at_upper
     forced = jnp.zeros_like(x) if forced is None else _nan_where(bad_x & held, forced)
     tangent = (forced, still[0], jax.tree.map(_nan_where, bad_data, data_tangent))
+    # With the free variables standing still, `push` is how the Lagrangian's gradient changes, and `drift` how
+    # the constraints do. The move has to cancel both.
     push, drift, _ = autodiff.self_adjoint(hessian.times, tangent)
     push, across = jnp.where(free, push, 0) * unit, jnp.zeros_like(x)
     if len(drift):

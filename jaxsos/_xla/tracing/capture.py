@@ -1,8 +1,9 @@
 """Trace a user's function, and split it into code, which keys what is compiled, and data.
 
-There are two ways to play it afterwards. A `Tape` takes every constant as data. JAX's ordinary way runs the
-jaxpr as it was traced, so that a new number inside the function compiles again. That way is taken where the
-program may not be rewritten, or where the tape cannot be made or played.
+To *play* the function is to repeat its operations on new inputs, without calling the user's Python again.
+There are two ways. A `Tape` takes captured arrays and floating-point numbers as data. JAX's ordinary way runs
+the jaxpr as it was traced, so that a new number inside the function compiles again. That way is taken where
+the program may not be rewritten, or where the tape cannot be made or played.
 """
 
 import contextlib
@@ -50,13 +51,15 @@ class Captured(NamedTuple):
 
 def capture(function: Callable[..., Any], *inputs: Any) -> tuple[Captured, Constants]:
     """`function` as it is now, for inputs like these. It is played with their leaves, and gives a list."""
-    # A trace holds only on the mesh that it was made on, and most functions need none. But under `jit` a
-    # `vmap` may be over an explicit axis, and JAX batches a loop for that only if it was traced on the mesh.
+    # A trace is valid only on the mesh of devices that it was made on. Most functions need no mesh, so they
+    # are first traced without one, and can then run anywhere. That is not tried inside `shard_map` or on
+    # split data. Nor is it under `jit` on an explicit mesh: an outer `vmap` may be over one of its axes, and
+    # JAX batches a loop for that only if it was traced on the mesh.
     mesh = sharding.mesh_of(inputs)
-    stays = (
+    needs_mesh = (
         sharding.manual_axes() or sharding.is_split(inputs) or (sharding.is_explicit(mesh) and is_staging())
     )
-    if mesh is not None and not stays:
+    if mesh is not None and not needs_mesh:
         with sharding.types_without_mesh(), contextlib.suppress(Exception):
             captured, constants = _capture(function, jax.tree.map(_type_alone, inputs))
             if captured.placement is None:
@@ -75,7 +78,8 @@ def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Const
     program: Tape | _Jaxpr | None = None
     inputs = jax.tree.leaves(inputs)
     try:
-        # Even when the tape is not played, it settles what is stored: the data, and the signature's text.
+        # The tape is recorded even if it will not be played. Checkpoints and studies store its signature's
+        # text and its list of constants, and those must be the same in both ways of playing.
         tape, constants, places = record(closed)
         signature = tape.signature
         program = tape if may_rewrite() and _can_play(tape, constants, inputs) else None

@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxsos._xla.compat import x64_is_on
 
-# By whether x64 was on, and by id.
+# JAX's converted copies that are still alive: by whether x64 was on when they were made, and then by id.
 _conversions: dict[bool, weakref.WeakValueDictionary[int, Any]] = {
     x64: weakref.WeakValueDictionary() for x64 in (False, True)
 }
 
 
 def note(constant: Any) -> None:
+    """Keep track of a jaxpr's constant if it is such a copy, which JAX gives a subclass of `ndarray`."""
     if isinstance(constant, np.ndarray) and type(constant) is not np.ndarray:
         _conversions[x64_is_on()][id(constant)] = constant
 
@@ -31,6 +32,7 @@ def any_in_other_precision() -> bool:
 
 
 def drop_other_precision() -> None:
+    """Clear JAX's caches, but only if one of them holds a copy in the other precision."""
     if any_in_other_precision():
         jax.clear_caches()
         gc.collect()

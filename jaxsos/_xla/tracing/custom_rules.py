@@ -19,9 +19,9 @@ from jaxsos._xla.tracing.capture import Captured
 from jaxsos._xla.tracing.signature import Signature, signature_of, trace
 from jaxsos._xla.tracing.tape import Constants
 
-# A rule may call a function that has a rule of its own. The derivative of a solution reads those to the
-# second order, and each further derivative one order more. A trace grows severalfold with each order, so
-# beyond the second only small ones are followed.
+# A derivative rule may call a function that has a rule of its own, which shows only in the next derivative.
+# The gradient of a solution uses the objective's second derivatives, its Hessian the third, and so on. A
+# trace grows severalfold with each order, so beyond the second only those with few operations are followed.
 _HIGHEST_ORDER = 4
 _SMALL_TRACE = 200
 
@@ -73,9 +73,12 @@ def _has_users_rule(traced: Any) -> bool:
 
 
 def _derived(function: Callable[..., Any], leaves: list[Any], first: bool) -> tuple[Any, Any] | None:
-    """The derivative in x and the traced data, or failing that in x alone, with its trace."""
+    """The derivative in x and the traced data, or failing that in x alone, with its trace.
+
+    The modes are tried as a search would use them: reverse for the `first` derivative, then forward over it.
+    """
     moving = [0, *(k for k, leaf in enumerate(leaves) if k and _may_move(leaf))]
-    modes = (_pulled, _pushed) if first else (_pushed, _pulled)
+    modes = (_in_reverse_mode, _in_forward_mode) if first else (_in_forward_mode, _in_reverse_mode)
     for wanted in (moving, [0]):
         for mode in modes:
             derivative = functools.partial(_derivative, function, wanted, mode)
@@ -97,10 +100,11 @@ def _derivative(play: Callable[..., Any], wanted: list[int], mode: Callable[...,
     return mode(narrowed, [leaves[k] for k in wanted])
 
 
-def _pulled(function: Callable[..., Any], point: list[Any]) -> Any:
+def _in_reverse_mode(function: Callable[..., Any], point: list[Any]) -> Any:
+    """Only the trace matters, so the output serves as a cotangent of the right type."""
     output, pull = jax.vjp(function, *point)
     return pull(output)
 
 
-def _pushed(function: Callable[..., Any], point: list[Any]) -> Any:
+def _in_forward_mode(function: Callable[..., Any], point: list[Any]) -> Any:
     return jax.jvp(function, point, point)

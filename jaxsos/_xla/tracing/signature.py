@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxsos._xla.compat import unwrapped
+from jaxsos._xla.keys import key_as_bits
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum, slice, range)
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
@@ -87,7 +88,12 @@ def _still_holds(cell: types.CellType, value: Any) -> bool:
 
 
 class Signer:
-    """Collects the description of a computation."""
+    """Collects the description of a computation, and makes a `Signature` of it.
+
+    What can be put into words is written down, and is hashed at the end. Any other object is *held*: it joins
+    `Signature.objects`, and only its place there is written. Studies store the hash, so the words that are
+    written for a given computation must never change.
+    """
 
     def __init__(self) -> None:
         self._words: list[str] = []
@@ -95,8 +101,8 @@ class Signer:
         self._cells: list[tuple[types.CellType, Any]] = []
         self._holds: set[str] = set()
         self._variant: list[Any] = []
-        self._open: set[int] = set()
-        self._context: Any = None
+        self._open: set[int] = set()  # The ids of the objects that `live` is inside, so that a cycle ends.
+        self._context: Any = None  # That of the last equation. It is written only when it changes.
 
     def signature(self) -> Signature:
         text = hashlib.sha256("\0".join(self._words).encode(errors="replace")).hexdigest()
@@ -114,20 +120,22 @@ class Signer:
         self._variant += signature.variant
 
     def identity(self, value: Any) -> None:
+        """Something that matches only the very same object."""
         self._unknown(Same(value), value)
 
     def _hold(self, *objects: Any) -> None:
         self.write(*(self._objects.setdefault(each, len(self._objects)) for each in objects))
 
     def kinds(self, avals: Iterable[Any]) -> None:
+        """The shapes and dtypes of some abstract values."""
         self.write(*((getattr(aval, "shape", None), getattr(aval, "dtype", None)) for aval in avals))
 
     def array(self, value: Any) -> None:
+        """An array by its contents, or by its identity if those cannot be read, as a tracer's cannot."""
         value = unwrapped(value)
         if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
-            is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
             with jax.ensure_compile_time_eval():
-                value = np.asarray(jax.random.key_data(value) if is_key else value)
+                value = np.asarray(key_as_bits(value))
         if isinstance(value, np.ndarray | np.generic | int | float | complex):
             value = np.asarray(value)
             content = value.tobytes()
@@ -208,6 +216,7 @@ class Signer:
             self._open.remove(id(value))
 
     def _members(self, value: Any) -> list[Any] | None:
+        """The parts by which `value` can be compared, or None if only its identity will do."""
         if isinstance(value, types.FunctionType):
             code = value.__code__
             self.write(

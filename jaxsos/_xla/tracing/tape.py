@@ -1,7 +1,11 @@
 """A traced function with its constants taken out, so that compiled code can take them as data.
 
-Loops and branches are opened to reach the constants inside, and so is a `jit` that captured arrays. Any other
-inner jaxpr is kept whole, and its constants are part of the signature.
+A *tape* is a list of the jaxpr's operations, in which every value has a number. A captured array or a
+floating-point literal gets a number too, but its contents go into `Constants`. Playing the tape fills those
+numbers in, and applies each operation again.
+
+Loops and branches are *opened*, or recorded step by step, to reach the constants inside, and so is a `jit`
+that captured arrays. Any other inner jaxpr is kept whole, and its constants are part of the signature.
 """
 
 import sys
@@ -71,8 +75,8 @@ class Tape(NamedTuple):
     block: _Block
     dtypes: list[Any]  # Of the inputs.
     arrays: list[tuple[int, Any]]  # The number and dtype of each of `Constants.arrays`.
-    scalars: dict[str, list[int]]
-    fixed: _Values
+    scalars: dict[str, list[int]]  # The number of each entry in `Constants.scalars`.
+    fixed: _Values  # Constants that stay part of the code: exponents, integers, flags and empty arrays.
     signature: Signature
 
     def play(self, constants: Constants, *inputs: Any) -> list[Array]:
@@ -92,7 +96,10 @@ def as_dtype(dtype: Any, value: Any) -> Any:
 
 
 def record(closed: Any) -> tuple[Tape, Constants, list[int | None]]:
-    """Also the place of each of the jaxpr's own constants in `Constants.arrays`. An empty one has none."""
+    """A closed jaxpr as a tape and its constants.
+
+    The third result is the place in `Constants.arrays` of each of `closed.consts`, or None for an empty one.
+    """
     recorder = _Recorder()
     block, dtypes = recorder.block(closed), [var.aval.dtype for var in closed.jaxpr.invars]
     signature = recorder.signer.signature()
@@ -126,6 +133,7 @@ class _Recorder:
         return self._count
 
     def _add(self, closed: Any, inputs: Sequence[int], steps: list[_Step]) -> list[int]:
+        """Append the operations of `closed` to `steps`, and return the numbers of its outputs."""
         jaxpr = closed.jaxpr
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
@@ -164,7 +172,8 @@ class _Recorder:
     def _literal(self, literal: Any, is_exponent: bool) -> int:
         if _is_array(literal):
             return self._array(literal.val, literal.aval)
-        # XLA makes products of a known exponent, and much use of known indices and masks.
+        # Exponents, indices and masks stay in the code, since XLA is faster when it knows them: it turns
+        # x**2.0 into x·x, for example.
         dtype = literal.aval.dtype
         if is_exponent or dtype not in (np.float32, np.float64, np.complex64, np.complex128):
             return self._fix(literal.val, literal.aval)
@@ -222,7 +231,10 @@ def _is_built_in(jaxpr: Any) -> bool:
 
 
 def _opened(eqn: Any) -> tuple[str, ...]:
-    """The parameters that hold a loop's or branch's jaxprs. None, if it has one that `rebuild` would lose."""
+    """The names of the parameters that hold a loop's or branch's jaxprs.
+
+    There are none if the operation must be kept whole, because it has a parameter that `rebuild` would lose.
+    """
     control = _CONTROL.get(eqn.primitive.name)
     if control is None or eqn.params.get("_split_transpose"):
         return ()
@@ -270,9 +282,11 @@ def _switch(inputs: list[Any], *branches: _Body) -> list[Array]:
 
 
 class _Control(NamedTuple):
-    rebuild: Callable[..., list[Array]]
-    jaxprs: tuple[str, ...]
-    others: tuple[str, ...] = ()
+    """How to open one kind of loop or branch, and put it together again."""
+
+    rebuild: Callable[..., list[Array]]  # `rebuild(inputs, *bodies, **other parameters)`
+    jaxprs: tuple[str, ...]  # The parameters that hold its bodies.
+    others: tuple[str, ...] = ()  # The other parameters that `rebuild` knows.
 
 
 _CONTROL = {
