@@ -15,4 +15,4 @@ def ellipsoid(x):
 
 
 def ours(method, max_evals, **options):
-    return jaxsos.minimize(ellipsoid, BOX, key=0, runs=100, method=method, max_evals=max_evals, **options)
+    return jaxsos.minimize(ellipsoid, BOX, key=0, runs=1000, method=method, max_evals=max_evals, **options)

@@ -1,12 +1,22 @@
 """Helpers that several test modules share."""
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from jaxsos._conformance.checks import count_compilations as count_compilations
 
 
 def assert_same_distribution(ours, theirs):
-    """A two-sample Kolmogorov–Smirnov test at 0.1%."""
-    p = stats.ks_2samp(np.asarray(ours), np.asarray(theirs)).pvalue
+    """Two tests at 0.1% each: Mann–Whitney's sees a shift sooner, and Kolmogorov–Smirnov's any other change.
+
+    With 1,000 runs against 100, they catch a shift of half a standard deviation nine times in ten.
+    """
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    p = min(stats.mannwhitneyu(ours, theirs).pvalue, stats.ks_2samp(ours, theirs, method="asymp").pvalue)
     assert p > 1e-3, f"p = {p:.2g}; medians {np.median(ours):.3g} and {np.median(theirs):.3g}"
+
+
+def assert_other_distribution(ours, theirs):
+    with pytest.raises(AssertionError, match="medians"):
+        assert_same_distribution(ours, theirs)

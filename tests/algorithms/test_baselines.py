@@ -9,13 +9,14 @@ import pygmo
 import pytest
 from rotated_ellipsoid import BOX, CENTRE, DIM, ellipsoid, ours
 from scipy import optimize
-from support import assert_same_distribution
+from support import assert_other_distribution, assert_same_distribution
 
 import jaxsos
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["rand1bin", "best1exp"])
+@pytest.mark.optimised
 def test_de_matches_scipy(strategy):
     def theirs(seed):
         return optimize.differential_evolution(
@@ -24,11 +25,16 @@ def test_de_matches_scipy(strategy):
         ).fun  # fmt: skip
 
     method = jaxsos.de(pop_size=20, strategy=strategy, mutation=0.7, recombination=0.8)
-    assert_same_distribution(ours(method, 800).fun, [theirs(seed) for seed in range(30)])
+    reference = [theirs(seed) for seed in range(100)]
+    assert_same_distribution(ours(method, 800).fun, reference)
+    # The comparison would see a wrong option.
+    for wrong in ({"mutation": 0.6}, {"recombination": 0.6}):
+        assert_other_distribution(ours(method.replace(**wrong), 800).fun, reference)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["global", "ring"])
+@pytest.mark.optimised
 def test_pso_matches_pagmo(topology):
 
     class Ellipsoid:
@@ -44,10 +50,11 @@ def test_pso_matches_pagmo(topology):
         return swarm.evolve(pygmo.population(Ellipsoid(), 20, seed=seed + 1000)).champion_f[0]
 
     method = jaxsos.pso(pop_size=20, topology=topology)
-    assert_same_distribution(ours(method, 1200).fun, [theirs(seed) for seed in range(40)])
+    assert_same_distribution(ours(method, 1200).fun, [theirs(seed) for seed in range(100)])
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_cmaes_matches_pycma():
 
     def theirs(seed):
@@ -63,6 +70,7 @@ def test_cmaes_matches_pycma():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_cmaes_restarts_solve_rastrigin_with_variables_on_their_bounds():
     def rastrigin(x):
         z = x[:3] - CENTRE[:3]
@@ -109,9 +117,10 @@ def plain_eps_de(rng, size, generations):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_eps_de_matches_a_plain_loop():
     method = jaxsos.eps_de(pop_size=15, handler=jaxsos.epsilon_schedule(theta=0.8))
-    theirs = [plain_eps_de(np.random.default_rng(seed), 15, 60) for seed in range(25)]
+    theirs = [plain_eps_de(np.random.default_rng(seed), 15, 60) for seed in range(60)]
     assert_same_distribution(ours(method, 900, ineq=slanted).fun, theirs)
 
 
@@ -143,8 +152,9 @@ def plain_mabc(rng, size, cycles):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_mabc_matches_a_plain_loop():
-    theirs = [plain_mabc(np.random.default_rng(seed), 15, 30) for seed in range(25)]
+    theirs = [plain_mabc(np.random.default_rng(seed), 15, 30) for seed in range(60)]
     assert_same_distribution(ours(jaxsos.mabc(pop_size=15), 915, ineq=slanted).fun, theirs)
 
 
@@ -187,6 +197,7 @@ def plain_sade(rng, size, generations, period):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_sade_matches_a_plain_loop():
-    theirs = [plain_sade(np.random.default_rng(seed), 15, 60, 8) for seed in range(25)]
+    theirs = [plain_sade(np.random.default_rng(seed), 15, 60, 8) for seed in range(60)]
     assert_same_distribution(ours(jaxsos.sade(pop_size=15, learning_period=8), 900).fun, theirs)

@@ -78,18 +78,20 @@ def plain_cloud_bat(rng, stages, generations):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_bat_matches_a_plain_loop():
     rng = np.random.default_rng(0)
-    ours = jaxsos.minimize(bowl, BOX, key=0, method=jaxsos.bat(pop_size=SIZE), runs=RUNS, max_evals=26 * SIZE)
+    ours = jaxsos.minimize(bowl, BOX, key=0, method=jaxsos.bat(pop_size=SIZE), runs=1000, max_evals=26 * SIZE)
     assert_same_distribution(ours.fun, [plain_bat(rng, 25) for _ in range(RUNS)])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stages", ["cgl", "lc"])
+@pytest.mark.optimised
 def test_cloud_bat_matches_a_plain_loop(stages):
     rng = np.random.default_rng(0)
     method = jaxsos.cloud_bat(pop_size=SIZE, stages=stages, horizon=HORIZON)
-    ours = jaxsos.minimize(bowl, BOX, key=0, method=method, runs=RUNS, max_evals=SIZE * (1 + 8 * len(stages)))
+    ours = jaxsos.minimize(bowl, BOX, key=0, method=method, runs=1000, max_evals=SIZE * (1 + 8 * len(stages)))
     assert_same_distribution(ours.fun, [plain_cloud_bat(rng, stages, 8) for _ in range(RUNS)])
 
 

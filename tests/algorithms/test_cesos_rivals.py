@@ -38,8 +38,9 @@ def plain_fk_pso(rng, size, generations):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_fk_pso_matches_a_plain_loop():
-    theirs = [plain_fk_pso(np.random.default_rng(seed), 16, 80) for seed in range(30)]
+    theirs = [plain_fk_pso(np.random.default_rng(seed), 16, 80) for seed in range(60)]
     assert_same_distribution(ours(jaxsos.fk_pso(pop_size=16), 16 * 80).fun, theirs)
 
 
@@ -66,8 +67,9 @@ def plain_ga_mpc(rng, size, generations):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_ga_mpc_matches_a_plain_loop():
-    theirs = [plain_ga_mpc(np.random.default_rng(seed), 45, 30) for seed in range(30)]
+    theirs = [plain_ga_mpc(np.random.default_rng(seed), 45, 30) for seed in range(60)]
     assert_same_distribution(ours(jaxsos.ga_mpc(pop_size=45), 45 * 30).fun, theirs)
 
 

@@ -101,9 +101,10 @@ class PlainLoop:
 @pytest.mark.parametrize(
     ("name", "schedule"), [("eps_sos", "sequential"), ("eps_sosms", "sequential"), ("eps_sosms", "batched")]
 )
+@pytest.mark.optimised
 def test_it_matches_a_plain_loop(name, schedule):
     method, box = getattr(jaxsos, name)(pop_size=SIZE, schedule=schedule), [(LOW, HIGH)] * DIM
-    ours = jaxsos.minimize(objective, box, ineq=constraint, key=0, method=method, runs=RUNS, max_evals=BUDGET)
+    ours = jaxsos.minimize(objective, box, ineq=constraint, key=0, method=method, runs=1000, max_evals=BUDGET)
     rng = np.random.default_rng(0)
     plain = [PlainLoop(rng, name == "eps_sosms").run(schedule) for _ in range(RUNS)]
     assert_same_distribution(ours.fun, plain)

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from quick_compile import once
 from rotated_ellipsoid import BOX, DIM, ellipsoid, ours
-from support import assert_same_distribution
+from support import assert_other_distribution, assert_same_distribution
 
 import jaxsos
 from jaxsos._algorithms._shared.blocks import block_size
 from jaxsos._algorithms._shared.partial_ranking import ranking_of_first
 from jaxsos._core.ordering import Order, Scores
+from jaxsos._engine import loop
+from jaxsos._parallel import program
 from jaxsos._xla.platform import Form, in_form
 
 PEERS = {
@@ -24,6 +26,7 @@ PEERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PEERS)
+@pytest.mark.optimised
 def test_it_matches_minionpy(name):
     peer, options = PEERS[name]
 
@@ -37,7 +40,10 @@ def test_it_matches_minionpy(name):
         )
         return search.optimize().fun
 
-    assert_same_distribution(ours(name, 3000).fun, [theirs(seed) for seed in range(40)])
+    reference = [theirs(seed) for seed in range(100)]
+    assert_same_distribution(ours(name, 3000).fun, reference)
+    # The comparison would see a search that is a tenth slower.
+    assert_other_distribution(ours(name, 2700).fun, reference)
 
 
 @pytest.mark.slow
@@ -51,16 +57,44 @@ def test_the_population_shrinks_linearly_to_four(name, rounded):
     assert list(np.diff(spent)[1:-1]) == [rounded(20 - 16 * nfev / 601) for nfev in spent[1:-2]]
 
 
+def rows_in_whole_blocks(first, budget):
+    """The rows that a shrinking population evaluates, if its sizes are rounded down."""
+    block, size = block_size(first, 4), first
+    spent = rows = first
+    while spent < budget:
+        live = min(size, budget - spent)
+        spent, rows = spent + live, rows + -(-live // block) * block
+        size = int(first + (4 - first) * spent / budget)
+    return rows
+
+
 @pytest.mark.parametrize("budget", [10_000, 12_345, 100_000])
 def test_spare_rows_cost_at_most_a_quarter_more(budget):
     for first in [*range(4, 200), *range(200, 2001, 9)]:
-        block, size = block_size(first, 4), first
-        spent = rows = first
-        while spent < budget:
-            live = min(size, budget - spent)
-            spent, rows = spent + live, rows + -(-live // block) * block
-            size = int(first + (4 - first) * spent / budget)
-        assert rows + 31 * block <= 1.25 * budget, first
+        assert rows_in_whole_blocks(first, budget) + 31 * block_size(first, 4) <= 1.25 * budget, first
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("first", "in_lockstep"), [(37, False), (150, True)])
+def test_a_real_search_evaluates_those_rows(first, in_lockstep, monkeypatch):
+    """In lockstep, up to 31 blocks more may follow a run's end."""
+    rows, evaluate = [], loop.evaluate
+
+    def counted(task, x, *rest):
+        jax.debug.callback(lambda: rows.append(len(x)))
+        return evaluate(task, x, *rest)
+
+    monkeypatch.setattr(loop, "evaluate", counted)
+    monkeypatch.setattr(program, "is_accelerator", lambda device: in_lockstep)
+    monkeypatch.setattr(program, "_programs", type(program._programs)())
+    for budget in (10_007, 12_347):  # Primes, so that no size is a whole number before it is rounded.
+        rows.clear()
+        result = jaxsos.minimize(
+            ellipsoid, BOX, key=0, method=jaxsos.lsrtde(pop_size=first), max_evals=budget
+        )
+        jax.effects_barrier()
+        assert result.nfev == budget
+        assert 0 <= sum(rows) - rows_in_whole_blocks(first, budget) <= 31 * block_size(first, 4) * in_lockstep
 
 
 @pytest.mark.parametrize("form", [Form.CPU, Form.ACCELERATOR])

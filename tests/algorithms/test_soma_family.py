@@ -55,11 +55,12 @@ def plain_soma(rng, name, migrations):
 
 
 def solve(method, budget):
-    return jaxsos.minimize(bowl, [(LOW, HIGH)] * DIM, key=0, method=method, runs=RUNS, max_evals=budget).fun
+    return jaxsos.minimize(bowl, [(LOW, HIGH)] * DIM, key=0, method=method, runs=1000, max_evals=budget).fun
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["soma", "hbsoma", "hsoma"])
+@pytest.mark.optimised
 def test_migrations_match_a_plain_loop(name):
     options = {"soma_share": SHARE, "learning_rate": ALPHA} if name == "hsoma" else {}
     method = getattr(jaxsos, name)(pop_size=SIZE, steps=5, prt=PRT, **options)
@@ -69,6 +70,7 @@ def test_migrations_match_a_plain_loop(name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_pbilc_matches_a_plain_loop():
     rng = np.random.default_rng(0)
     plain = [plain_pbilc(rng, 40) for _ in range(RUNS)]

@@ -1,11 +1,13 @@
 """SOS and CESOS against plain loops written from the papers, and against the published figures."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_same_distribution
+from support import assert_other_distribution, assert_same_distribution
 
 import jaxsos
 from jaxsos._algorithms.sos import random_subset
@@ -14,6 +16,8 @@ from jaxsos._core.random import Stream
 SIZE, DIM, BOUND, GENERATIONS, RUNS = 10, 5, 10.0, 15, 120
 CENTRE = np.linspace(-3, 4, DIM)
 
+pytestmark = pytest.mark.xdist_group("sos")
+
 
 def bowl(x):
     return ((x - CENTRE) ** 2).sum()
@@ -21,7 +25,7 @@ def bowl(x):
 
 def moves(letter, i, x, f, best, f_best, rng, *, draws="vector", parasite="subset", cloud=False):
     """The (host, candidate) pairs of organism i in one phase."""
-    j, k = rng.permutation(np.delete(np.arange(SIZE), i))[:2]
+    j, k = (n + (n >= i) for n in rng.permutation(SIZE - 1)[:2].tolist())
     shape = DIM if draws == "vector" else None
     if letter == "m":
         mutual = (x[i] + x[j]) / 2
@@ -48,7 +52,7 @@ def plain_loop(seed, schedule, phases="mcp", **rules):
 
     def settle(pairs):
         for host, candidate in pairs:
-            candidate = np.clip(candidate, -BOUND, BOUND)
+            candidate = np.minimum(np.maximum(candidate, -BOUND), BOUND)
             if (value := bowl(candidate)) < f[host]:
                 x[host], f[host] = candidate, value
 
@@ -70,6 +74,11 @@ def plain_loop(seed, schedule, phases="mcp", **rules):
     return f.min()
 
 
+@functools.cache
+def plain_runs(schedule, **options):
+    return [plain_loop(seed, schedule, **options) for seed in range(RUNS)]
+
+
 def library(method, phases="mcp"):
     budget = SIZE + GENERATIONS * SIZE * (len(phases) + ("m" in phases))
     return jaxsos.minimize(
@@ -84,25 +93,26 @@ def library(method, phases="mcp"):
     [{}, {"draws": "scalar", "parasite": "one"}, {"phases": "m"}, {"phases": "c"}, {"phases": "p"}],
     ids=str,
 )
+@pytest.mark.optimised
 def test_sos_agrees_with_a_plain_loop(schedule, options):
     ours = library(jaxsos.sos(pop_size=SIZE, schedule=schedule, **options), options.get("phases", "mcp"))
-    assert_same_distribution(ours, [plain_loop(seed, schedule, **options) for seed in range(RUNS)])
+    assert_same_distribution(ours, plain_runs(schedule, **options))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["batched", "sequential"])
+@pytest.mark.optimised
 def test_cesos_agrees_with_a_plain_loop(schedule):
     ours = library(jaxsos.cesos(pop_size=SIZE, schedule=schedule))
-    assert_same_distribution(
-        ours, [plain_loop(seed, schedule, draws="scalar", cloud=True) for seed in range(RUNS)]
-    )
+    assert_same_distribution(ours, plain_runs(schedule, draws="scalar", cloud=True))
 
 
 @pytest.mark.slow
-def test_the_comparison_can_tell_the_schedules_apart():
+@pytest.mark.optimised
+def test_the_comparison_can_tell_the_schedules_and_the_readings_apart():
     batched = library(jaxsos.sos(pop_size=SIZE))
-    with pytest.raises(AssertionError):
-        assert_same_distribution(batched, [plain_loop(seed, "sequential") for seed in range(RUNS)])
+    assert_other_distribution(batched, plain_runs("sequential"))
+    assert_other_distribution(batched, plain_runs("batched", draws="scalar", parasite="one"))
 
 
 def test_parasite_subsets_have_uniform_sizes_and_members():
@@ -115,6 +125,7 @@ def test_parasite_subsets_have_uniform_sizes_and_members():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_sequential_scalar_sos_reaches_the_published_sphere():
     method = jaxsos.sos(schedule="sequential", draws="scalar")
     result = jaxsos.minimize(jaxsos.functions.get("sphere"), key=0, method=method, max_evals=60_000, runs=30)
@@ -124,6 +135,7 @@ def test_sequential_scalar_sos_reaches_the_published_sphere():
 @pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["batched", "sequential"])
 @pytest.mark.parametrize(("name", "budget"), [("sphere", 60_000), ("rastrigin", 20_000)])
+@pytest.mark.optimised
 def test_cesos_reaches_zero_at_the_published_budgets(schedule, name, budget):
     problem, method = jaxsos.functions.get(name, paper="cesos"), jaxsos.cesos(schedule=schedule)
     result = jaxsos.minimize(problem, key=jax.random.key(0), method=method, max_evals=budget, runs=30)
