@@ -4,7 +4,7 @@ import tempfile
 
 import jax
 import pytest
-from quick_compile import unoptimised
+from quick_compile import optimisation
 
 from jaxsos._xla.compat import enable_x64
 
@@ -36,6 +36,16 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Most searches here are tiny, so XLA's optimiser, which triples the time to compile, is left off.
+
+    A test is marked `optimised` if it runs for long, or if an optimisation could break what it checks.
+    """
+    with optimisation(item.get_closest_marker("optimised") is not None):
+        return (yield)
+
+
 def pytest_sessionfinish():
     """Or pytest would collect several times over on its way out, for some ten seconds."""
     gc.freeze()
@@ -43,7 +53,7 @@ def pytest_sessionfinish():
 
 @pytest.fixture
 def compiled_quickly():
-    with unoptimised():
+    with optimisation(False):
         yield
 
 

@@ -3,6 +3,7 @@
 import contextlib
 
 import jax
+import pytest
 
 
 def quickly(function, *arguments):
@@ -20,11 +21,21 @@ def once(function, *arguments):
 
 
 @contextlib.contextmanager
-def unoptimised():
-    """The same saving for whatever is compiled inside, `minimize` included."""
+def optimisation(is_on):
+    """Turn XLA's optimiser on or off for whatever is compiled inside, in this process and its children.
+
+    `jax.jit` does not compile again when this changes. A test that must have an optimised build of `step` or
+    `AskTell` needs an objective or a shape that no other test uses.
+    """
     before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not is_on)
     try:
-        yield
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(not is_on)))
+            yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
+
+
+def unoptimised():
+    return optimisation(False)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick_compile import unoptimised
 
 import jaxsos
 from jaxsos._conformance import checks
@@ -64,7 +63,7 @@ class divides(Method):
     ],
 )
 def test_check_method_names_the_fault_and_the_rule(method, error, fault):
-    with unoptimised(), pytest.raises(error, match=fault) as caught:
+    with pytest.raises(error, match=fault) as caught:
         check_method(method)
     assert f"{method.name} breaks this rule" in caught.value.__notes__[-1]
 
@@ -78,7 +77,7 @@ def test_check_method_names_the_fault_and_the_rule(method, error, fault):
     ],
 )
 def test_later_checks_can_fail(method, check, fault):
-    with unoptimised(), pytest.raises(AssertionError, match=fault):
+    with pytest.raises(AssertionError, match=fault):
         check(checks.sized(method))
 
 

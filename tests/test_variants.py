@@ -14,7 +14,6 @@ from jaxsos._conformance.checks import count_compilations
 from jaxsos.extend import Proposal
 
 BOX = [(-4, 6)] * 3
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
 
 
 def bowl(x):

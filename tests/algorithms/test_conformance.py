@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from costly_checks import sampled
-from quick_compile import unoptimised
 
 import jaxsos
 from jaxsos._conformance import checks
@@ -26,7 +25,7 @@ VARIANTS = {name: (name, {}) for name in jaxsos.methods()} | {
     if hasattr(METHODS[name], "schedule")
 }
 SEEDED = json.loads((Path(__file__).parent / "data" / "seeded-0.1.0.json").read_text())
-# These share the plain call's program, which is compiled as a user's is.
+# These share the plain call's program.
 PLAIN = (checks.optimizes, checks.runs_are_independent, checks.new_numbers_compile_nothing, checks.nan_loses)
 # Each of these compiles a program of its own.
 COSTLY = [check for check in checks.CHECKS if check not in PLAIN]
@@ -47,7 +46,14 @@ def configured(variant):
     return checks.sized(get_method(name, **options))
 
 
-@pytest.fixture(scope="module", params=[pytest.param(v, marks=marks(v)) for v in CHECKED])
+# Ask/tell must equal the plain call, and the two builds round differently, so a method keeps to one.
+OPTIMISED = ("adaptive_sos", "sos")
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(v, marks=marks(v) + [pytest.mark.optimised] * (v in OPTIMISED)) for v in CHECKED],
+)
 def method(request):
     return configured(request.param)
 
@@ -60,8 +66,7 @@ def test_rule(method, check):
 @pytest.mark.parametrize("check", COSTLY, ids=lambda check: check.__name__)
 @pytest.mark.parametrize("variant", [pytest.param(v, marks=marks(v) + sampled(v)) for v in CHECKED])
 def test_costly_rule(variant, check):
-    with unoptimised():
-        result = check(configured(variant))
+    result = check(configured(variant))
     if check is checks.under_jit_and_vmap:  # A built-in method must also solve its problem.
         assert np.all(result.x["n"] == 2)
         np.testing.assert_allclose(result.fun, np.array([0.5, 4.5]) + 0.09, rtol=0.2)
@@ -70,7 +75,6 @@ def test_costly_rule(variant, check):
 @pytest.mark.parametrize("check", checks.BLACK_BOX_CHECKS, ids=lambda check: check.__name__)
 def test_rule_of_ask_tell(method, check):
     refused = pytest.raises(TypeError, match=r"deriv|gradient") if method.uses_gradients else None
-    # Unoptimised code rounds differently from the plain call that ask/tell must equal.
     with refused or contextlib.nullcontext():
         check(method)
 
@@ -115,9 +119,8 @@ def test_sizes_that_are_too_small_are_refused(method):
 def test_seeded_results_are_those_of_release_0_1_0(variant):
     name, options = VARIANTS[variant]
     method = get_method(name, pop_size=12, **options)
-    with unoptimised():
-        search = jaxsos.AskTell([(-5, 5)] * 3, key=7, method=method, max_evals=400, constrained=True)
-        while not search.done:
-            x = search.ask()
-            search.tell(((x - 1) ** 2).sum(1), ineq=x[:, 0] + x[:, 1] - 1)
-        np.testing.assert_allclose(search.result().x, SEEDED[variant], rtol=1e-6)
+    search = jaxsos.AskTell([(-5, 5)] * 3, key=7, method=method, max_evals=400, constrained=True)
+    while not search.done:
+        x = search.ask()
+        search.tell(((x - 1) ** 2).sum(1), ineq=x[:, 0] + x[:, 1] - 1)
+    np.testing.assert_allclose(search.result().x, SEEDED[variant], rtol=1e-6)

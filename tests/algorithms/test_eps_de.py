@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick_compile import unoptimised
 
 import jaxsos
 
@@ -33,8 +32,7 @@ def test_gradient_mutation_takes_the_newton_steps_of_the_paper():
         )
         return jaxsos.step(state)
 
-    with unoptimised():
-        one, two = after_a_generation(1), after_a_generation(2)
+    one, two = after_a_generation(1), after_a_generation(2)
     # The first population, the trials, their Jacobians, and a look at the end of each step.
     assert (one.nfev, two.nfev) == (4 * 8, 5 * 8)
     for x, further in zip(np.asarray(one.population), two.population, strict=True):
@@ -51,13 +49,12 @@ def test_gradient_mutation_takes_the_newton_steps_of_the_paper():
 @pytest.mark.slow
 def test_elites_are_the_least_violating_points_so_far_and_need_no_derivatives():
     method = jaxsos.eps_de(pop_size=6, elites=3)
-    with unoptimised():
-        state = jaxsos.init(cost, [(-5, 5)] * 4, eq=level, key=0, method=method, max_evals=10**6)
-        least = []
-        for _ in range(30):
-            state = jaxsos.step(state)
-            least.append(np.asarray(state._run.state.elites.scores.violation))
-            assert least[-1][0] == state.result().violation
+    state = jaxsos.init(cost, [(-5, 5)] * 4, eq=level, key=0, method=method, max_evals=10**6)
+    least = []
+    for _ in range(30):
+        state = jaxsos.step(state)
+        least.append(np.asarray(state._run.state.elites.scores.violation))
+        assert least[-1][0] == state.result().violation
     assert np.all(np.diff(least, axis=0) <= 0) and np.all(least[-1] < least[0])
     assert not method.uses_gradients and method.replace(gradient_rate=0.01).uses_gradients
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick_compile import once, unoptimised
+from quick_compile import once
 
 import jaxsos
 from jaxsos import functions
@@ -38,6 +38,7 @@ def test_jumps_that_pay_are_drawn_more_and_none_dies_out():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_it_finds_the_icosahedron_of_13_atoms():
     problem = functions.get("lennard_jones", 39)
     result = jaxsos.minimize(problem, **SEARCH, runs=6, max_evals=15_000)
@@ -61,12 +62,11 @@ def awkward(x, kind, size, width):
 
 @pytest.mark.slow
 def test_valleys_ripples_kinks_nan_and_steps_in_any_units():
-    with unoptimised():
-        for kind in range(6):
-            for size, width in ((1.0, 1.0), (1e-200, 1e50), (1e200, 1e-50)):
-                box, args = [(-width, width)] * 4, (np.int32(kind), size, width)
-                result = jaxsos.minimize(awkward, box, args=args, **SEARCH, runs=2, max_evals=6000)
-                assert np.all(result.fun / size < 1e-7), (kind, size, result.fun)
+    for kind in range(6):
+        for size, width in ((1.0, 1.0), (1e-200, 1e50), (1e200, 1e-50)):
+            box, args = [(-width, width)] * 4, (np.int32(kind), size, width)
+            result = jaxsos.minimize(awkward, box, args=args, **SEARCH, runs=2, max_evals=6000)
+            assert np.all(result.fun / size < 1e-7), (kind, size, result.fun)
 
 
 @pytest.mark.slow
@@ -79,10 +79,9 @@ def test_equalities_inequalities_and_integers_together():
         "eq": lambda v: 1e6 * (jnp.sum(v["x"] ** 2) - v["n"]),
         "ineq": lambda v: -1e-6 * (v["x"][2] + 1),
     }
-    with unoptimised():
-        result = jaxsos.minimize(
-            cost, box, integrality={"x": False, "n": True}, **limits, **SEARCH, max_evals=1500
-        )
+    result = jaxsos.minimize(
+        cost, box, integrality={"x": False, "n": True}, **limits, **SEARCH, max_evals=1500
+    )
     # With the third variable at −1, the others lie against (1, 2) on a circle of radius √(n − 1).
     assert result.feasible and result.x["n"] == 4
     np.testing.assert_allclose(result.fun, -3 - np.sqrt(5 * 3) + 0.36, atol=1e-9)
@@ -100,12 +99,11 @@ def test_a_resumed_search_equals_an_unbroken_one_in_boxes_of_any_size(tmp_path):
             assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state._run))
         return state
 
-    with unoptimised():
-        for box in ((0.0, 1.0), (0.0, 1e-305), (0.0, 1.7e308), (1e6, 1.0), (3.0, 0.0)):
-            unbroken = stepped(begun(*box), 10)
-            jaxsos.save(tmp_path / "search.npz", unbroken)
-            resumed = jaxsos.load(tmp_path / "search.npz", begun(*box))
-            np.testing.assert_array_equal(stepped(resumed, 30).population, stepped(unbroken, 30).population)
+    for box in ((0.0, 1.0), (0.0, 1e-305), (0.0, 1.7e308), (1e6, 1.0), (3.0, 0.0)):
+        unbroken = stepped(begun(*box), 10)
+        jaxsos.save(tmp_path / "search.npz", unbroken)
+        resumed = jaxsos.load(tmp_path / "search.npz", begun(*box))
+        np.testing.assert_array_equal(stepped(resumed, 30).population, stepped(unbroken, 30).population)
 
 
 def test_a_function_without_derivatives_is_sent_to_another_method():

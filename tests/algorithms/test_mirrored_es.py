@@ -62,6 +62,7 @@ def test_a_plateau_moves_nothing_and_a_short_last_batch_starts_with_the_mean(met
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_noisy_search_returns_its_mean_which_no_sample_comes_near():
     def noisy_bowl(x, key):
         return jnp.sum((x - 1) ** 2) + jax.random.normal(key)

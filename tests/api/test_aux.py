@@ -15,7 +15,7 @@ from jaxsos import host, noisy
 BOX = [(0.1, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 1500}
 
-pytestmark = [pytest.mark.xdist_group("aux"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("aux")
 
 
 class Report(NamedTuple):

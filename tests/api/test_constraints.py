@@ -4,8 +4,6 @@ import pytest
 
 import jaxsos
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
-
 BOX = [(-2, 2)] * 2
 HANDLERS = ["feasibility_rule", "epsilon_schedule", "adaptive_epsilon"]
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from quick_compile import unoptimised
 from support import count_compilations
 
 import jaxsos
@@ -24,12 +23,6 @@ from jaxsos._xla.compat import may_rewrite
 
 BOX = [(-5, 5)] * 2
 DE = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 2000}
-
-
-@pytest.fixture(autouse=True)
-def _quick():
-    with unoptimised():
-        yield
 
 
 def bowl(x, centre):

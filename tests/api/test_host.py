@@ -11,7 +11,7 @@ from jaxsos._host import programs
 BOX = [(-5, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 333}
 
-pytestmark = [pytest.mark.xdist_group("host"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("host")
 
 
 class Simulator:

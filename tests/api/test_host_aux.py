@@ -18,7 +18,7 @@ from jaxsos import host, noisy
 BOX = [(1, 6), (0.1, 5)]
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 310, "integrality": [True, False]}
 
-pytestmark = [pytest.mark.xdist_group("host"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("host")
 
 
 def limit(x, aux):

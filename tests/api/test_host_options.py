@@ -17,7 +17,7 @@ from jaxsos._host.answers import Answers, Counts, as_table
 BOX = [(-5, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 2000}
 
-pytestmark = [pytest.mark.xdist_group("host"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("host")
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ BOX = [(1, 6), (0.1, 5)]
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 300, "integrality": [True, False]}
 GRID = SEARCH | {"integrality": True}
 
-pytestmark = [pytest.mark.xdist_group("host"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("host")
 
 
 def independent_limit(x):

@@ -22,7 +22,7 @@ from jaxsos._parallel import dispatch, program, rounds
 BOX = [(-5, 5)] * 3
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=10), "max_evals": 500, "runs": 3}
 
-pytestmark = [pytest.mark.xdist_group("long searches"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("long searches")
 
 
 def bowl(x, centre=1.0):

@@ -14,8 +14,6 @@ from jaxsos import Status
 from jaxsos._parallel import dispatch
 from jaxsos._xla.branches import largest_of_all_runs, when
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
-
 BOX = [(-5, 5)] * 3
 SOS = {"key": 0, "method": "sos", "max_evals": 4000}
 

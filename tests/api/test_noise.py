@@ -15,7 +15,7 @@ BOX = [(-5, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 1000}
 HANDLED = SEARCH | {"share_noise": True, "reevaluate": True}
 
-pytestmark = [pytest.mark.xdist_group("noise"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("noise")
 
 
 def bowl(x):

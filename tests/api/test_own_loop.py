@@ -18,7 +18,7 @@ DE = {"key": 0, "method": jaxsos.de(pop_size=10), "max_evals": 95}
 # Its first phase proposes two points for each member, so that batch is handed out in pieces.
 SOS = {"key": 0, "method": jaxsos.sos(pop_size=6), "max_evals": 95}
 
-pytestmark = [pytest.mark.xdist_group("own loop"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("own loop")
 
 
 def bowl(x):

@@ -6,19 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick_compile import unoptimised
 
 import jaxsos
 from jaxsos._host.precision import HostArray
 
 BOX = [(-5, 5)] * 2
 SEARCH = {"key": 0, "method": jaxsos.sos(pop_size=4, phases="c"), "max_evals": 100}
-
-
-@pytest.fixture(autouse=True)
-def _quick():
-    with unoptimised():
-        yield
 
 
 def bowl(x, centre, weight):

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick_compile import unoptimised
 
 import jaxsos
 
@@ -15,7 +14,7 @@ DE = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 3000}
 
 @pytest.fixture(autouse=True)
 def _float32():
-    with unoptimised(), jax.enable_x64(False):
+    with jax.enable_x64(False):
         yield
 
 

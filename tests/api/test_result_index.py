@@ -10,7 +10,7 @@ BOX = jaxsos.Bounds({"a": np.zeros(2), "b": 0.0}, {"a": np.ones(2), "b": 1.0})
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jaxsos.host], ids=["compiled", "host"])
-def test_an_index_gives_the_run_of_that_number(wrap, compiled_quickly):
+def test_an_index_gives_the_run_of_that_number(wrap):
     fun, options = wrap(lambda x: x["a"].sum() + x["b"]), {"key": 0, "method": "de", "max_evals": 100}
     runs, first = jaxsos.minimize(fun, BOX, runs=3, **options), jaxsos.minimize(fun, BOX, **options)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), runs[0], first)

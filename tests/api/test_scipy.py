@@ -12,7 +12,7 @@ from support import count_compilations
 import jaxsos
 
 # It shares compiled code with test_host.py.
-pytestmark = [pytest.mark.xdist_group("host"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("host")
 
 BOX = [(-5, 5)] * 2
 METHOD = jaxsos.de(pop_size=20)

@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 import scipy.stats
 from costly_checks import on_every_method
-from quick_compile import once, unoptimised
+from quick_compile import once
 
 import jaxsos
 from jaxsos import Bounds
@@ -24,12 +24,6 @@ MIXED = Bounds([None, 0, 1e-9, 0, -1], [None, None, 1e3, None, 1], log=[False, F
 START = np.array([100.0, 0.5, 1e-3, 1e6, 0.0])
 SCALE = [2.0, 1.0, 1e-3, None, None]
 BEST = np.array([103.0, -1.0, 3e-4, 3e6, 0.5])
-
-
-@pytest.fixture(autouse=True)
-def _quick():
-    with unoptimised():
-        yield
 
 
 def mixed(x, xp=jnp):

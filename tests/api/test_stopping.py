@@ -20,7 +20,7 @@ SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 10_000}
 PATIENT = SEARCH | {"patience": 200, "tol": 1e-3, "snapshots": 5}
 SGD = optax.sgd(0.1)
 
-pytestmark = [pytest.mark.xdist_group("stopping"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("stopping")
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ SAMPLE = [
     (2, "de-finished-state"),
 ]
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.slow
 every_method = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.xdist_group(f"stored {name}")) for name in jaxsos.methods()]
 )

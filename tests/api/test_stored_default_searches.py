@@ -6,7 +6,7 @@ from api import stored_default_searches as stored
 
 import jaxsos
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.xdist_group("stored default")

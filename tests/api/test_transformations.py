@@ -14,7 +14,6 @@ from jaxsos import Bounds, Status
 
 BOX = [(-2, 2)] * 2
 DE = {"key": 0, "method": jaxsos.de(pop_size=8), "max_evals": 600}
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
 
 
 def bowl(x, centre):

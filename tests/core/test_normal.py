@@ -2,10 +2,13 @@
 
 import jax
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from jaxsos._core.normal import normal_quantile, quick_normal
 from jaxsos._core.random import Stream
+
+pytestmark = pytest.mark.optimised
 
 
 def test_quantiles_match_scipy():

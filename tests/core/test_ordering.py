@@ -9,6 +9,8 @@ import jaxsos
 from jaxsos._core.ordering import Order, Population, Scores, from_scores, to_scores
 from jaxsos._xla.platform import Form, in_form
 
+pytestmark = pytest.mark.optimised
+
 
 def sort_key(scores, k, epsilon):
     """Takahama and Sakai's comparison, as a Python tuple."""

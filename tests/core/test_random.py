@@ -8,6 +8,8 @@ from jaxsos._core.random import Stream, _mix64, fold, seed_from
 
 COUNT = 200_000
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(params=[np.float32, np.float64])
 def seed(request):

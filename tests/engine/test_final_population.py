@@ -12,7 +12,7 @@ from jaxsos._parallel.program import Chunk, stages
 
 BOX = [(-5, 5)] * 4
 
-pytestmark = [pytest.mark.xdist_group("population"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("population")
 
 
 def rugged(x):

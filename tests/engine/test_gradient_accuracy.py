@@ -135,6 +135,7 @@ def test_logarithmic_unbounded_and_vastly_bounded_variables():
     np.testing.assert_allclose(ours[5], expected[5], atol=0.03)
 
 
+@pytest.mark.optimised
 def test_five_thousand_variables_need_no_dense_hessian():
     """A chain of springs in mixed units, with one equality and a tenth of the variables on a bound."""
     dim, rng = 5000, np.random.default_rng(0)

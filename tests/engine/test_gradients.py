@@ -1,7 +1,5 @@
 """Derivatives through `minimize`, against closed forms and finite differences."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +8,9 @@ import pytest
 
 import jaxsos
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
-
 BOX = [(-2.0, 2.0)] * 2
 # A quick compile and a tight optimum. The derivatives never see the method.
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 30_000}
-
-# These tests spend their time compiling, so cases share a program, which is left unoptimized.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +32,9 @@ def assert_derivatives(search, cases, modes=(jax.jacrev,)):
 
     columns = [np.array(column, float) for column in list(zip(*cases, strict=True))[:2]]
     for mode in modes:
-        for ours, (p, _, closed_form, atol) in zip(jit(jax.vmap(mode(pair)))(*columns), cases, strict=True):
+        for ours, (p, _, closed_form, atol) in zip(
+            jax.jit(jax.vmap(mode(pair)))(*columns), cases, strict=True
+        ):
             steps = 1e-6 * np.eye(len(p))
             rises = [np.append(*closed_form(p + h)) - np.append(*closed_form(p - h)) for h in steps]
             np.testing.assert_allclose(ours, np.transpose(rises) / 2e-6, atol=atol, err_msg=str(p))
@@ -102,7 +97,7 @@ def test_an_objective_with_only_a_reverse_rule_and_with_a_key_and_integers_in_ar
         result = jaxsos.minimize(cost, BOX, args=(a, np.array([1, 0]), jax.random.key(0)), **SEARCH)
         return result.fun + 5 * result.x.sum()
 
-    np.testing.assert_allclose(jit(jax.grad(value))(np.array([3.0, 0.5])), [2, 5], atol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(value))(np.array([3.0, 0.5])), [2, 5], atol=1e-6)
 
 
 @pytest.mark.slow
@@ -133,14 +128,14 @@ def test_maximize_pytrees_integers_and_second_derivatives():
         ).best()
         return best.fun + 10 * best.x["x"] + 100 * best.x["n"]
 
-    slope, curvature = jit(lambda a: jax.jvp(jax.grad(peak), (a,), (1.0,)))(1.5)
+    slope, curvature = jax.jit(lambda a: jax.jvp(jax.grad(peak), (a,), (1.0,)))(1.5)
     np.testing.assert_allclose([slope, curvature], [3 * 1.5**2 + 10 * 2, 6 * 1.5], atol=1e-4)
 
 
 def test_memory_of_a_gradient_does_not_grow_with_the_budget():
     def size(budget):
         value = lambda a: jaxsos.minimize(distance, BOX, args=(a,), **SEARCH | {"max_evals": budget}).fun  # noqa: E731
-        return jit(jax.grad(value)).lower(np.ones(2)).compile().memory_analysis().temp_size_in_bytes
+        return jax.jit(jax.grad(value)).lower(np.ones(2)).compile().memory_analysis().temp_size_in_bytes
 
     assert size(10**8) <= 1.1 * size(10**3)
 
@@ -160,6 +155,6 @@ def test_a_multimodal_problem_matches_finite_differences():
         result = jaxsos.minimize(rugged, BOX, args=(a,), **options)
         return result.fun + jnp.sum(result.x * jnp.array([3.0, -5.0]))
 
-    both, a = jit(jax.value_and_grad(outer)), np.array([0.7, -1.1])
+    both, a = jax.jit(jax.value_and_grad(outer)), np.array([0.7, -1.1])
     differences = [(both(a + step)[0] - both(a - step)[0]) / 2e-2 for step in 1e-2 * np.eye(2)]
     np.testing.assert_allclose(both(a)[1], differences, atol=1e-4)

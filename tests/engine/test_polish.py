@@ -4,7 +4,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from quick_compile import unoptimised
 
 import jaxsos
 from jaxsos._core.sqp import LARGEST_DENSE
@@ -13,7 +12,7 @@ from jaxsos._core.sqp import LARGEST_DENSE
 SEARCH = {"key": 0, "method": jaxsos.sos(pop_size=2, phases="c")}
 LBFGS = optax.lbfgs()
 
-pytestmark = [pytest.mark.xdist_group("polish"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("polish")
 
 
 def rosenbrock(x):
@@ -95,7 +94,7 @@ def test_it_slides_along_constraints_and_restores_feasibility_in_any_units(dtype
     )
     fun, ineq, eq = (lambda x, unit, size, k=k: size[k] * terms(x / unit)[k] for k in range(3))
     rng, polish = np.random.default_rng(0), optax.sgd(1e30)
-    with unoptimised(), jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"):
         for _ in range(10):
             unit, size = ((10 ** rng.uniform(-6, 6, n)).astype(dtype) for n in (4, 3))
             start = (unit * np.clip(best.x + rng.normal(0, 0.3, 4), 1.01, 4.99)).astype(dtype)
@@ -128,14 +127,13 @@ def test_it_slides_in_more_variables_than_a_dense_curvature_holds():
         "polish": optax.sgd(1.0),
         "polish_evals": 300,
     }
-    with unoptimised():
-        result = jaxsos.minimize(
-            lambda x: weights @ (x - centre) ** 2,
-            [(0, 1)] * dim,
-            eq=lambda x: x.sum() - 1,
-            eq_tol=1e-10,
-            **settings,
-        )
+    result = jaxsos.minimize(
+        lambda x: weights @ (x - centre) ** 2,
+        [(0, 1)] * dim,
+        eq=lambda x: x.sum() - 1,
+        eq_tol=1e-10,
+        **settings,
+    )
     assert result.feasible
     np.testing.assert_allclose(result.x, np.maximum(centre - level / weights, 0), atol=1e-6)
 

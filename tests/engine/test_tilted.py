@@ -12,7 +12,7 @@ from jaxsos import tilted
 
 SEARCH = {"key": 0, "method": jaxsos.de(pop_size=20), "max_evals": 3000}
 
-pytestmark = [pytest.mark.xdist_group("tilted"), pytest.mark.usefixtures("compiled_quickly")]
+pytestmark = pytest.mark.xdist_group("tilted")
 
 
 @pytest.mark.slow

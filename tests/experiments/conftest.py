@@ -1,15 +1,6 @@
 import pytest
-from quick_compile import unoptimised
 
 import jaxsos
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _quick_compilation():
-    """These searches are tiny, and what is tested is the handling of their results."""
-    with unoptimised(), pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        yield
 
 
 @pytest.fixture(autouse=True)

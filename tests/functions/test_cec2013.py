@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pygmo
 import pytest
-from quick_compile import once, quickly
+from quick_compile import once, optimisation, quickly
 
 from jaxsos import functions
 
@@ -30,7 +30,8 @@ def compiled_suite(dim):
 
     funs = [problem(number, dim).fun for number in NUMBERS]
     if dim == 30:
-        batched = jax.jit(jax.vmap(suite, (None, 0)))
+        with optimisation(True):
+            batched = jax.jit(jax.vmap(suite, (None, 0))).lower(funs, np.zeros((BATCH, dim))).compile()
         return lambda points: np.array(batched(funs, np.resize(points, (BATCH, dim))))[:, : len(points)]
     run, funs = quickly(suite, funs, np.zeros(dim)), jax.device_put(funs)
     return lambda points: np.transpose([jax.device_get(run(funs, x)) for x in points])

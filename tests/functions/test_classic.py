@@ -10,6 +10,8 @@ from quick_compile import once
 
 from jaxsos import functions, noisy
 
+pytestmark = pytest.mark.optimised
+
 
 def squares(x):
     return sum(v * v for v in x)

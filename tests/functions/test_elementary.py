@@ -9,6 +9,8 @@ from jaxsos.functions import _elementary as elementary
 TURNS = np.random.default_rng(0).uniform(-3, 3, 5000)
 ANGLES = 8 * np.arctan(np.longdouble(1)) * (TURNS - np.round(TURNS))
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize(
     ("function", "value", "slope"),

@@ -3,7 +3,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from quick_compile import once, unoptimised
+from quick_compile import once
 
 import jaxsos
 from jaxsos import Bounds, Problem, functions
@@ -117,7 +117,6 @@ def test_a_host_function_moves_like_a_traced_one(transform, vectorized):
     np.testing.assert_allclose(values, once(jax.vmap(transform(SLOPE).fun), points))
 
 
-@unoptimised()
 def test_minimize_solves_a_rotated_shifted_problem():
     problem = rotate(shift(functions.get("sum_squares", 3), seed=1), seed=2)
     result = jaxsos.minimize(problem, key=0, method=jaxsos.sos(phases="c"), max_evals=20_000)

@@ -22,7 +22,6 @@ PUBLISHED = {
 # fmt: on
 
 
-@pytest.mark.usefixtures("compiled_quickly")
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_published_design_has_its_weight_and_just_meets_its_limits(name):
     problem, (weight, areas) = functions.get(name), PUBLISHED[name]

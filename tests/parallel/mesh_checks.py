@@ -18,7 +18,6 @@ SPLIT, SHARED = PartitionSpec("i"), PartitionSpec()
 CENTRES = np.array([0.5, 1.0, -1.5, 2.0])
 KINDS = pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=["explicit", "auto"])
 NEEDS_0_10 = pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="a limit that the manual states")
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
 
 
 def mesh_of(kind=AxisType.Explicit):

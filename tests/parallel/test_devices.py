@@ -55,6 +55,7 @@ def assert_same_bits(path, devices):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_four_devices_give_the_same_bits(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     subprocess.run([sys.executable, "-c", SCRIPT, "out.npz"], cwd=tmp_path, env=environment, check=True)
@@ -62,6 +63,7 @@ def test_four_devices_give_the_same_bits(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_two_processes_give_the_same_bits(tmp_path):
     address = loopback()
     peers = [
@@ -73,8 +75,7 @@ def test_two_processes_give_the_same_bits(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_study_stops_cleanly_when_a_process_dies_and_resumes(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+def test_a_study_stops_cleanly_when_a_process_dies_and_resumes(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     command = [sys.executable, "-m", "jaxsos", "study", "study.toml", "--quiet", "--out"]
 
@@ -113,6 +114,7 @@ max_evals = 500
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_accelerator_path_gives_the_same_runs_in_chunks_with_no_hidden_transfer(monkeypatch):
     expected, problem = reference(), jaxsos.functions.get("shifted_rastrigin", 5)
     job = _job.make_job(problem, runs=51, **OPTIONS)
@@ -135,6 +137,7 @@ def test_the_accelerator_path_gives_the_same_runs_in_chunks_with_no_hidden_trans
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_cpu_chunk_shrinks_to_fit_and_keeps_its_bits(monkeypatch):
     expected, problem = reference(), jaxsos.functions.get("shifted_rastrigin", 5)
     job = _job.make_job(problem, runs=51, **OPTIONS)
@@ -181,6 +184,7 @@ def test_every_problem_lowers_for_cuda(suite):
 @pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA then makes the one kernel itself")
 @pytest.mark.parametrize(("name", "dim"), [("sos", 5), ("sos", 1000), ("eps_sos", 5)])
+@pytest.mark.optimised
 def test_a_small_search_is_one_cpu_kernel(name, dim):
     job = _job.make_job(jaxsos.functions.get("shifted_rastrigin", dim), key=0, method=name)
     text = dispatch.plan(job)[0].advance.as_text()

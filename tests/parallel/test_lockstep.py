@@ -1,14 +1,12 @@
 """The program for an accelerator, run on the CPU: its results, its wasted rows and its memory."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from costly_checks import SAMPLE, on_every_method
-from quick_compile import once, quickly, unoptimised
+from quick_compile import once, optimisation, quickly
 
 import jaxsos
 from jaxsos._engine import loop
@@ -66,14 +64,13 @@ def test_every_method_gives_in_lockstep_what_it_gives_on_a_cpu(name, monkeypatch
     # On the floor the runs stall at different times, and no choice hangs on a value's last bits.
     options = {"key": 0, "runs": 3, "method": name, "max_evals": 1200, "patience": 300, "tol": 1e-6}
     options |= {"fun": lambda x: jnp.maximum(bowl(x), 4.0), "bounds": BOX, "ineq": lambda x: x.sum() - 1}
-    with contextlib.nullcontext() if name == "adaptive_sos" else unoptimised():
+    with optimisation(name == "adaptive_sos"):
         apart = jaxsos.minimize(**options)
         monkeypatch.setattr(traced, "by_platform", lambda in_turn, in_lockstep, inputs: in_lockstep(inputs))
         assert_same(jax.jit(lambda: jaxsos.minimize(**options))(), apart)
     if name in SAMPLE:
         monkeypatch.setattr(compiled, "is_accelerator", lambda device: True)
-        with unoptimised():
-            assert_same(jaxsos.minimize(**options), apart)
+        assert_same(jaxsos.minimize(**options), apart)
 
 
 @pytest.mark.slow
@@ -98,10 +95,9 @@ def test_the_form_for_a_gpu_is_traced_when_a_program_is_lowered_for_one():
 def test_a_noisy_polish_does_not_depend_on_when_the_other_runs_stop(monkeypatch):
     noisy = jaxsos.noisy(lambda x, key: bowl(x) + 0.1 * jax.random.normal(key))
     options = {"method": jaxsos.de(pop_size=10), "polish": optax.sgd(0.05), "patience": 60, "max_evals": 3000}
-    with unoptimised():
-        apart = jaxsos.minimize(noisy, BOX, key=0, runs=4, **options)
-        monkeypatch.setattr(compiled, "is_accelerator", lambda device: True)
-        assert_same(jaxsos.minimize(noisy, BOX, key=0, runs=4, **options), apart)
+    apart = jaxsos.minimize(noisy, BOX, key=0, runs=4, **options)
+    monkeypatch.setattr(compiled, "is_accelerator", lambda device: True)
+    assert_same(jaxsos.minimize(noisy, BOX, key=0, runs=4, **options), apart)
     assert len(set(apart.nfev.tolist())) > 1
 
 

@@ -9,8 +9,6 @@ import jaxsos
 from jaxsos._parallel import program, sweep_program
 from jaxsos._xla.compat import compile_events
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
-
 TIMES = np.linspace(0, 1, 6)
 
 

@@ -24,6 +24,8 @@ TIED = RNG.choice([-np.inf, -2.0, -0.0, 0.0, 1.5, np.inf, np.nan], (2, 37))
 SQUARE = np.ones((70, 70))
 tuned = pytest.mark.skipif(not tunes_cpu(), reason="nothing is rewritten on this JAX, or with this setting")
 
+pytestmark = pytest.mark.optimised
+
 
 def normal(*shape):
     return RNG.normal(size=shape)

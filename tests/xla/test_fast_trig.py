@@ -7,6 +7,8 @@ import jaxsos
 from jaxsos._xla import fast_trig
 from jaxsos._xla.platform import tunes_cpu
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("name", ["sin", "cos"])
 def test_it_is_within_two_units_in_the_last_place_of_libm(name):

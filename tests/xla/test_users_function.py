@@ -134,6 +134,7 @@ def as_number(array):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("group", range(len(GROUPS)))
+@pytest.mark.optimised
 def test_the_value_of_a_result_is_what_jax_gives_at_its_point(group):
     def objective(x):
         return sum(as_number(OPERATIONS[name](x)) for name in GROUPS[group])
@@ -169,7 +170,6 @@ FAULTS = {
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("compiled_quickly")
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_ordinary_path_is_right_and_never_out_of_date(fault, monkeypatch):
     FAULTS[fault](monkeypatch)

@@ -90,15 +90,12 @@ def test_only_the_latest_shared_programs_are_kept(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_no_bit_of_a_cell_depends_on_its_neighbours():
-    """This build is optimised, since it is optimisation that could mix the problems' arithmetic."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    try:
-        study = Study(methods=["de"], problems=["cec2017/f5,f6,f11"], dim=10, runs=2, max_evals=3000)
-        (alone,) = run_study(dataclasses.replace(study, problems=["cec2017/f11-f11"])).cells
-        assert_same(run_study(study).cells[2], alone)
-    finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+    """It is optimisation that could mix the problems' arithmetic."""
+    study = Study(methods=["de"], problems=["cec2017/f5,f6,f11"], dim=10, runs=2, max_evals=3000)
+    (alone,) = run_study(dataclasses.replace(study, problems=["cec2017/f11-f11"])).cells
+    assert_same(run_study(study).cells[2], alone)
 
 
 @pytest.mark.slow
