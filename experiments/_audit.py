@@ -21,7 +21,7 @@ from jaxsos.experiments._study.spec import LARGEST_DIM
 FUNCTIONS = ("sphere", "schwefel_2_22", "rastrigin", "ackley", "griewank")
 FLOOR = 1e-8
 BIASED_RATIO = 10.0
-_REACH = 0.8  # The largest shift, as a share of the way from the centre to the bounds.
+_REACH = 0.8  # The largest shift, as a fraction of the way from the centre to the bounds.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,9 +92,9 @@ def audit(
     objectives = tuple(p.fun if isinstance(p.fun, Partial) else Partial(p.fun) for p in problems)
     directions = np.random.default_rng(seed).uniform(-_REACH, _REACH, (len(problems), dim))
 
-    def median_error(index: int, share: float) -> float:
+    def median_error(index: int, fraction: float) -> float:
         box = problems[index].bounds
-        offset = share * directions[index] * np.asarray(box.upper - box.lower) / 2
+        offset = fraction * directions[index] * np.asarray(box.upper - box.lower) / 2
         bounds = box if keep_box else Bounds(box.lower + offset, box.upper + offset)
         problem = Problem(Partial(_chosen, objectives, np.int32(index), offset), bounds)
         result = jaxsos.minimize(problem, key=seed, method=method, max_evals=max_evals, runs=runs)
@@ -102,7 +102,7 @@ def audit(
 
     with importable(file_of(spec)):
         unshifted, shifted = (
-            tuple(median_error(i, share) for i in range(len(problems))) for share in (0.0, 1.0)
+            tuple(median_error(i, fraction) for i in range(len(problems))) for fraction in (0.0, 1.0)
         )
     return Audit(method=name_of(spec, method), functions=FUNCTIONS, unshifted=unshifted, shifted=shifted)
 

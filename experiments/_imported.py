@@ -24,7 +24,7 @@ from jaxsos.experiments._text.wording import counted, plain_label
 from jaxsos.functions._registry import ENTRIES
 
 IMPORTED_MARK = " (imported)"
-# A value printed with three digits can lie this share below the optimum.
+# A value printed with three digits can lie this fraction below the optimum.
 _ROUNDING = 0.005
 _ROUNDING_AT_ZERO = 1e-6
 _GENERAL_WORDS = {"shifted", "rotated", "full", "and", "function", "problem", "expanded", "modified"}

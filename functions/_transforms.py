@@ -10,12 +10,13 @@ from jax.tree_util import Partial
 from jaxsos import Bounds, Problem, noisy
 from jaxsos._engine.memory import host_bytes, require
 from jaxsos._problem.bounds import as_bounds, rows_of
+from jaxsos._problem.box import flags
 from jaxsos._util.checks import is_traced, whole_number
 from jaxsos.functions._entry import evaluate
 from jaxsos.functions._formulas import with_noise
 from jaxsos.functions._frame import Frame, moved, moved_objective, shaped_like
 
-# A shifted optimum keeps this share of the box's width from each wall.
+# A shifted optimum keeps this fraction of the box's width from each wall.
 _MARGIN = 0.1
 
 
@@ -70,6 +71,7 @@ def rotate(problem: Problem, seed: int = 0) -> Problem:
     # The matrix, and the copies that its factorisation makes.
     require(f"a rotation of {len(lower):,} variables", 40 * len(lower) ** 2, host_bytes(), "lower dim")
     turn, triangle = np.linalg.qr(random.standard_normal((len(free), len(free))))
+    # These signs make the orthogonal matrix uniformly distributed, and the next line makes it no reflection.
     turn *= np.sign(np.diag(triangle))
     turn[:, :1] *= np.sign(np.linalg.det(turn))
     width = (upper - lower)[free]
@@ -117,18 +119,9 @@ def is_logarithmic(box: Bounds) -> bool:
 
 
 def _integers(problem: Problem, box: Bounds) -> np.ndarray:
-    flags, sides = problem.integrality, jax.tree.leaves(box.lower)
-    structure: Any = jax.tree.structure(box.lower)
-    try:
-        is_one_flag = flags is None or np.isscalar(flags)
-        marks = [bool(flags)] * len(sides) if is_one_flag else structure.flatten_up_to(flags)
-        return (
-            _flat([np.broadcast_to(mark, side.shape) for mark, side in zip(marks, sides, strict=True)]) != 0
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "integrality does not match the bounds; give one True or False per variable"
-        ) from error
+    """A flag for each variable, read as `minimize` reads them."""
+    whole = flags("integrality", problem.integrality, box.lower)
+    return np.zeros(problem.dim, bool) if whole is None else whole
 
 
 def _optimum(problem: Problem, dim: int) -> np.ndarray:

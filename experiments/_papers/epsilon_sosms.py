@@ -8,7 +8,7 @@ import numpy as np
 from jaxsos.experiments._papers.panels import captioned, panels
 from jaxsos.experiments._papers.paper import Measured, Paper, Published, Reading, Subset
 from jaxsos.experiments._report.figures import evaluations_to_target
-from jaxsos.experiments._report.page import Heading, Part
+from jaxsos.experiments._report.parts import Heading, Part
 from jaxsos.experiments._report.table import Entry, Number, Table
 
 _SCHEDULE = Reading("schedule", "equations 4–6")

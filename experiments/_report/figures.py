@@ -82,11 +82,11 @@ def evaluations_to_target(results: Results) -> Iterator[Picture]:
     for index, evals in enumerate(needed):
         solved = np.sort(np.maximum(evals[evals >= 0], 1))
         budget = max(row[index].max_evals for row in rows)
-        shares = np.append(np.arange(len(solved) + 1), len(solved)) / len(evals)
+        fractions = np.append(np.arange(len(solved) + 1), len(solved)) / len(evals)
         spacing = (0.12 * index / len(needed), 0.12)
         x = np.concatenate([[min(start, budget)], solved, [budget]])
         style = line_style(index)
-        axes.step(x, shares, where="post", clip_on=False, **{**style, "marker": ""})
+        axes.step(x, fractions, where="post", clip_on=False, **{**style, "marker": ""})
         marks = start * (longest / start) ** np.arange(spacing[0], 1, spacing[1])
         marks = marks[marks <= budget]
         heights = np.searchsorted(solved, marks, side="right") / len(evals)

@@ -52,8 +52,8 @@ def mixed_versions(environments: Iterable[Environment]) -> str | None:
     for name in ("jaxsos", "jax"):
         counts = Counter(cell.get(name) for cell in cells)
         if len(counts) > 1:
-            shares = (f"{version} in {counted(count, 'cell')}" for version, count in counts.items())
-            mixed.append(f"{name} {' and '.join(shares)}")
+            parts = (f"{version} in {counted(count, 'cell')}" for version, count in counts.items())
+            mixed.append(f"{name} {' and '.join(parts)}")
     if not mixed:
         return None
     return (

@@ -36,7 +36,7 @@ log = logging.getLogger("jaxsos")
 Arrays = dict[str, np.ndarray]
 _Made = tuple[Arrays, Times]
 
-# A cell gets a checkpoint if its speed over the first of these times says that it will take the second.
+# A cell is timed for _SECONDS_TO_JUDGE. It gets a checkpoint if at that speed it has _LONG_SECONDS to go.
 _SECONDS_TO_JUDGE, _LONG_SECONDS = 0.5, 30.0
 
 

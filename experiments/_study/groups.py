@@ -11,7 +11,7 @@ from jaxsos.experiments._study.plan import PlannedCell
 
 T = TypeVar("T")
 
-# A program holds at most so many different functions, and so much of their data. That bounds its memory, and
+# A program holds at most this many different functions, and this much data. That bounds its memory, and
 # the wait for the first finished cell.
 _MOST_CODES = 32
 _MOST_DATA_BYTES = 2**28
@@ -70,7 +70,7 @@ class Group(NamedTuple):
         return [work for block, spare in pairs for work in (*block, *spare)]
 
     def halves(self) -> list["Group"]:
-        """Smaller groups, to find the cell that makes this one fail. There are none if it is the least."""
+        """Smaller groups, to find the cell that makes this one fail. None are left if it cannot be split."""
         blocks = [block for block in self.blocks if block]
         if len(blocks) > 1:
             return [Group(self.way, part) for part in _divided(blocks, 2)]

@@ -165,7 +165,11 @@ def _runs_on(problem: ListedProblem, study: Study) -> int:
 
 
 def _told_apart(items: list[Planned], setting: str) -> list[Planned]:
-    """Where equal settings may hide a difference, each item after the first gets its label as a setting."""
+    """`items`, with different settings for any two that may differ.
+
+    A fingerprint can miss a difference between two of a user's objects, and their cells would then have one
+    ID and be run once. Unless the evidence shows them to be the same, the later gets its label as a setting.
+    """
     first: dict[str, Planned] = {}
     distinct = []
     for item in items:

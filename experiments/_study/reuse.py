@@ -38,7 +38,7 @@ class Survey:
 
 
 def survey(folder: Path, plan: Plan, *, assume_unchanged: bool = False) -> Survey:
-    """This only reads."""
+    """Look for each cell in the folder: with all its runs, or else with fewer. Nothing is written."""
     found = Survey(obstacle=_displaced(folder, plan))
     counts = store.run_counts(folder, besides={cell.id for cell in plan.cells})
     for cell in {cell.id: cell for cell in plan.cells}.values():
@@ -108,7 +108,7 @@ def _displaced(folder: Path, plan: Plan) -> str | None:
         earlier = store.read_manifest(folder)
     except store.Damaged as error:
         return str(error)
-    # Of cells that differ in nothing but their runs, the largest has the last word.
+    # Of cells that differ in nothing but their runs, the one with the most comes last, and stays in `wanted`.
     by_size = sorted(plan.cells, key=lambda cell: cell.runs)
     wanted = {_apart_from_runs(cell.settings): cell.runs for cell in by_size}
     stale = [

@@ -44,6 +44,7 @@ class Grid(NamedTuple):
 
 
 def label(cell: str) -> str:
+    """A cell as a name, without the apostrophe that keeps a spreadsheet from running it as a formula."""
     guarded = cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS)
     return "".join(letter for letter in cell[guarded:] if letter.isprintable())
 

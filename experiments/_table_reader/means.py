@@ -185,6 +185,7 @@ def _refuse_runs(grid: Grid) -> None:
 
 
 def _classify_columns(grid: Grid) -> _Columns:
+    """Sort the columns into text, results, and numbers that are no results, and pick one to name the rows."""
     headings = grid.header.cells
     texts: list[int] = []
     others: list[int] = []

@@ -1,6 +1,6 @@
 """How CEC2017 and CEC2022 make a problem of basic functions, as their official C code does.
 
-A *hybrid* rotates x − shift, shuffles the result, and gives each of several basic functions a share of it.
+A *hybrid* rotates x − shift, shuffles the result, and gives each of several basic functions a slice of it.
 A *composition* blends several parts, each with its own shift and rotation. Every rotation, shuffle and
 scaling that a part applies is multiplied into one matrix here, ahead of time.
 """
@@ -46,7 +46,7 @@ _BASIC: dict[str, tuple[Formula, float]] = {
     "zakharov": (formulas.zakharov, 1),
 }
 
-# A hybrid's basic functions in order, each with its share of the variables.
+# A hybrid's basic functions in order, each with its fraction of the variables.
 Hybrid = Mapping[str, float]
 
 

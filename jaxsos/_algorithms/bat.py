@@ -27,6 +27,7 @@ def best_of(population: Population, context: Context) -> Population:
 
 
 def updated_elite(elite: Population, trial: Population, context: Context) -> Population:
+    """The driver's best point will do, except with constraints: it ignores the handler's ε."""
     if trial.scores.violation is None:
         return context.best
     return context.order.select(elite, best_of(trial, context))

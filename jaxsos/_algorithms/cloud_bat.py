@@ -142,6 +142,6 @@ class cloud_bat(Method):
 
 
 def levy_steps(rng: Stream, shape: Shape) -> Array:
-    """Mantegna's u/|v|^(2/3). Its sign is already random. A normal draw has 23 bits, so float32 does."""
+    """Mantegna's u/|v|^(2/3), for normal u and v. These draws have 23 bits, so float32 loses none of them."""
     u, v = (tabled_normal(rng, shape).astype("float32") for _ in range(2))
     return (_LEVY_SCALE * u * jnp.exp(jnp.log(jnp.abs(v)) * (-2 / 3))).astype(rng.dtype)

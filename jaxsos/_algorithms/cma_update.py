@@ -29,7 +29,7 @@ LARGEST_FULL_DIM = 200
 
 # Space is bent within this distance of each bound.
 _MARGIN = 0.05
-# The largest σ, as a share of the box's half-width.
+# The largest σ, as a fraction of the box's half-width.
 _WIDEST = 2 / 3
 # A bound that is farther than this counts as this far, so that sums of distances stay finite.
 _FARTHEST = 1e30
@@ -83,6 +83,7 @@ def new_gaussian(x: Array, sigma: Array | float, full: bool, context: Context) -
     identity = jnp.eye(len(x), dtype=x.dtype) if full else jnp.ones_like(x)
     path, zero, record = jnp.zeros_like(x), jnp.zeros((), "int32"), _unscored(context)
     sigma = jnp.asarray(sigma, x.dtype)
+    # With a `scale` the region follows the best point, so its present width must be stored.
     kept = None if context.region[0] is context.lower else unit
     return Gaussian(x, kept, mean, sigma, identity, identity, path, path, zero, zero, zero, record, zero > 0)
 
@@ -119,23 +120,23 @@ def draw(gaussian: Gaussian, rng: Stream, rows: int, context: Context) -> tuple[
 
 
 class _Rates(NamedTuple):
-    mu_eff: Array  # μ_eff, the effective number of parents.
-    rank_one: Array  # c₁
-    rank_mu: Array  # c_μ
-    weight_sum: Array
+    mu_eff: Array  # () μ_eff, the effective number of parents.
+    rank_one: Array  # () c₁
+    rank_mu: Array  # () c_μ
+    weight_sum: Array  # () Of all weights, the negative ones included.
 
 
 def _weights(count: int, capacity: int, dim: int, full: bool) -> tuple[np.ndarray, list[float]]:
     """For `count` samples, the weight of each rank (equations 49–53) and the `_Rates` (57–58)."""
     raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-    mu_eff, bad_mass = (side.sum() ** 2 / np.sum(side**2) for side in (good, bad))
+    mu_eff, bad_mu_eff = (side.sum() ** 2 / np.sum(side**2) for side in (good, bad))
     speed = 1 if full else (dim + 2) / 3  # A diagonal has fewer numbers to learn (Ros and Hansen, 2008).
     rank_one = speed * 2 / ((dim + 1.3) ** 2 + mu_eff)
     rank_mu = min(1 - rank_one, speed * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
     limits = (
         1 + rank_one / rank_mu,
-        1 + 2 * bad_mass / (mu_eff + 2),
+        1 + 2 * bad_mu_eff / (mu_eff + 2),
         (1 - rank_one - rank_mu) / (dim * rank_mu),
     )
     weights = good / good.sum() - min(limits) * bad / bad.sum()
@@ -158,6 +159,7 @@ def learn(gaussian: Gaussian, samples: Samples, count: Array, least: int, contex
     """The distribution after its first `count` samples, where `count` is `least` times a power of two."""
     dim, full, capacity = len(gaussian.mean), gaussian.factor.ndim == 2, len(samples.z)
     samples, order, dtype = lax.stop_gradient(samples), context.order, samples.z.dtype
+    # `count` is traced, so the weights and rates for every λ are tabulated, and `level` picks their row.
     counts = [least << k for k in range((capacity // least).bit_length())]
     level = sum(((count > each).astype("int32") for each in counts[:-1]), jnp.int32(0))
     tables = zip(*(_weights(each, capacity, dim, full) for each in counts), strict=True)

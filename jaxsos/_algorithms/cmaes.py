@@ -53,7 +53,7 @@ class cmaes(Method):
 
     Args:
         pop_size: The first λ. The default is 4 + ⌊3·ln D⌋.
-        sigma: The first σ of each search, as a share of the box's width. With a `scale`, four first
+        sigma: The first σ of each search, as a fraction of the box's width. With a `scale`, four first
             steps stand for that width, and a restart is within two of the best point.
         doublings: How many times λ may double. Later restarts keep the largest λ.
         covariance: "full", "diagonal" (Ros and Hansen, 2008), or "auto", which is full up to D = 200.

@@ -103,6 +103,7 @@ def _after_repair(
 
     def absorbed() -> ExtendedState:
         going = (jnp.arange(len(parents)) < count) & _violates(trial, context) & (not last)
+        # A trial that is still under repair gets the worst scores, so that it replaces nothing yet.
         lost = jax.tree.map(lambda score: jnp.where(going, jnp.inf, score), trial.scores)
         finished = trial._replace(scores=lost)
         x = trial.x if last else halfway_back(trial.x - _newton_steps(context.details), trial.x, context)
@@ -117,6 +118,7 @@ def _after_repair(
 
 
 def _newton_steps(details: Details) -> Array:
+    """J⁺c for each trial, where c holds its equalities and the inequalities that it violates."""
     assert details.ineq is not None
     values, jacobian = sqp.stacked(details)
     if not values.size:

@@ -94,11 +94,11 @@ def merit(scores: Scores, present: Array) -> Scores:
     fitness, violation = lax.stop_gradient((fitness, violation))
     counted = is_number(fitness) & is_number(violation)
 
-    def share(score: Array) -> Array:
+    def normalised(score: Array) -> Array:
         score = jnp.where(counted, tame(score), 0)
         return score / jnp.maximum(jnp.abs(score).sum(), jnp.finfo(score.dtype).tiny)
 
     # When all are feasible or none is, the feasibility rule is already the order wanted.
     mixed = (violation == 0).any() & (counted & (violation > 0)).any()
-    blended = Scores(share(fitness) + share(violation), jnp.zeros_like(violation))
+    blended = Scores(normalised(fitness) + normalised(violation), jnp.zeros_like(violation))
     return choose(mixed & counted, blended, Scores(fitness, violation))

@@ -144,7 +144,11 @@ def _coefficients(rule: Array, progress: Array) -> tuple[Array, Array, Array]:
 
 
 def _unit_vectors(uniform: Array, context: Context) -> Array:
-    """Rows whose squares are the pieces of [0, 1] cut at uniform points: exponentials over their sum."""
+    """A random unit vector for each row, with no negative entry.
+
+    Its squared entries are distributed as the pieces of [0, 1] cut at uniform points. Exponential draws
+    divided by their sum have that distribution too, and need no sort.
+    """
     roots = computed_once(
         lambda: jnp.sqrt(1e-12 - jnp.log((1 - uniform.ravel()).astype("float32"))), context.max_evals
     ).reshape(uniform.shape)

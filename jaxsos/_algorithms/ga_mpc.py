@@ -67,6 +67,7 @@ class ga_mpc(Method):
     def _matings(self, rng: Stream) -> tuple[Array, ...]:
         """For each child: the row that it starts from, the two rows of its difference, and β."""
         shape = (3, -(-self.size // 3))
+        # The population is in order, so the least row wins a tournament. Half of them have no third entrant.
         first, second, third = (rng.integers(shape, self.size) for _ in range(3))
         third = jnp.where(rng.uniform(shape) < 0.5, third, first)
         parents = jnp.minimum(jnp.minimum(first, second), third)

@@ -17,7 +17,7 @@ from jaxsos._core.registry import register
 class jso(lshade):
     """jSO (Brest, Maučec and Bošković, IEEE CEC 2017).
 
-    It is `lshade` with these changes, where t is the share of the budget that is spent:
+    It is `lshade` with these changes, where t is the fraction of the budget that is spent:
 
     - The step towards x_pbest is 0.7·F until t = 0.2, then 0.8·F until t = 0.4, then 1.2·F.
     - F is at most 0.7 until t = 0.6. CR is at least 0.7 until t = 0.25, and at least 0.6 until t = 0.5.
@@ -32,7 +32,7 @@ class jso(lshade):
         pop_size: The first population. The default is 25·ln(D)·√D, taking D as at least 2; it is at most
             2,000 and at most half the budget.
         memory_size: H, the number of memory slots, the fixed one included.
-        best_share: The first p, the share of the population that x_pbest comes from.
+        best_share: The first p, the fraction of the population that x_pbest comes from.
         handler: The constraint handler.
 
     Examples:

@@ -40,11 +40,11 @@ class Shade(NamedTuple):
     archive: Array  # (rows, D) Parents that were beaten.
     archived: Array  # () How many rows of the archive are in use.
     history: History
-    sums: Array  # This generation's `moments`.
+    sums: Array  # (4,) This generation's `moments`.
 
 
 class Settings(NamedTuple):
-    """What each trial of a block is made with."""
+    """What each trial of a block is made with. Each field has shape (block,)."""
 
     scale: Array  # F.
     rate: Array  # CR.
@@ -72,7 +72,7 @@ class lshade(Shrinking):
     Args:
         pop_size: The first population. The default is 18·D, at most 2,000 and at most half the budget.
         memory_size: H, the number of memory slots.
-        best_share: p, the share of the population that x_pbest comes from.
+        best_share: p, the fraction of the population that x_pbest comes from.
         handler: The constraint handler.
 
     Examples:
@@ -100,7 +100,7 @@ class lshade(Shrinking):
 
     def start(self, population: Population, rng: Stream, context: Context) -> Shade:
         ranked = take(population, context.order.ranking(population.scores))
-        # Checkpoints fix this length.
+        # The length is rounded up to blocks of 32, whatever `_block` is, as stored checkpoints have it.
         survivors = padded(ranked, self.size + -self.size % min(self.size, 32))
         archive = jnp.zeros((round(self._archive_rate * self.size), len(context.lower)), rng.dtype)
         size, sums = jnp.int32(self.size), jnp.zeros(4, rng.dtype)

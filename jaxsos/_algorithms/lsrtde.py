@@ -27,14 +27,15 @@ from jaxsos._core.random import Stream
 from jaxsos._core.registry import register
 from jaxsos._core.rows import choose, take, write_block
 
-# The pool holds three points for each trial number: that row of each population, and the trial.
+# At a generation's end, both populations are gathered anew from one array, the *pool*. Its rows 3k to 3k + 2
+# hold row k of the best points, row k of the recent ones, and trial number k.
 _TOP, _RECENT, _TRIAL = range(3)
 # In the draw of c, rank r of N has weight exp(−_RANK_PRESSURE·r/N).
 _RANK_PRESSURE = 3
 
 
 class Recipes(NamedTuple):
-    """What each trial of a block is made from. `a` to `d` are rows of the populations."""
+    """What each trial of a block is made from, in shape (block,). `a` to `d` are rows of the populations."""
 
     slot: Array  # Where `a` is in the ring.
     a: Array
@@ -49,10 +50,10 @@ class Recipes(NamedTuple):
 class Successes(NamedTuple):
     """This generation's successful trials, in the order of their making."""
 
-    count: Array  # type: ignore[assignment]
-    trials: Array  # Their numbers.
-    scores: Scores
-    sums: Array  # Σ gain·q and Σ gain·q², where q is the share of coordinates taken from the mutant.
+    count: Array  # type: ignore[assignment]  # ()
+    trials: Array  # (trials,) Their numbers, in the first `count` places.
+    scores: Scores  # (trials,)
+    sums: Array  # (2,) Σ gain·q and Σ gain·q², where q is the fraction of coordinates taken from the mutant.
 
 
 class SuccessRateState(NamedTuple):
@@ -77,7 +78,7 @@ class lsrtde(Shrinking):
     points, c is drawn from the ring with a bias to its better members, and d is any of the best points. A
     trial that is no worse than a takes the ring's next slot, and competes for a place among the best.
 
-    With SR the last generation's share of successes, F is normal about 0.4 + 0.25·tanh(5·SR), and
+    With SR the last generation's fraction of successes, F is normal about 0.4 + 0.25·tanh(5·SR), and
     p = 0.7·N·exp(−7·SR). CR is drawn around a memory of the values that succeeded. N shrinks linearly to 4
     over the budget. A coordinate that leaves the box is redrawn.
 
@@ -133,6 +134,7 @@ class lsrtde(Shrinking):
         rows, size, n = self._block, state.size, state.size.astype(rng.dtype)
         slot = rng.integers(rows, size)
         b = rng.integers(rows, jnp.maximum((0.7 * n * jnp.exp(-7 * state.success_rate)).astype("int32"), 2))
+        # c is drawn by inverting the distribution function of the ranks' exponential weights.
         weight = 1 + rng.uniform(rows).astype("float32") * math.expm1(-_RANK_PRESSURE)
         c = (-jnp.log(weight) / _RANK_PRESSURE * size.astype("float32")).astype("int32")
         return Recipes(
@@ -153,13 +155,13 @@ class lsrtde(Shrinking):
         mutant = parent + scale[:, None] * (take(top, b) - parent + (take(recent, c) - take(top, d)))
         crossed = crossover_mask(rng, forced, rate, parent.shape[1])
         trial = jnp.where(crossed, redraw_outside(mutant, rng, context), parent)
-        share = jnp.sum(crossed, 1, dtype="int32").astype(rng.dtype) / parent.shape[1]
-        return Proposal(trial, (slot, share), self._live(size, context))
+        fraction = jnp.sum(crossed, 1, dtype="int32").astype(rng.dtype) / parent.shape[1]
+        return Proposal(trial, (slot, fraction), self._live(size, context))
 
     def _note_successes(
         self, state: SuccessRateState, trial: Population, memo: tuple[Array, Array], context: Context
     ) -> SuccessRateState:
-        (slot, share), found, rows = memo, state.successes, self._rows(context)
+        (slot, fraction), found, rows = memo, state.successes, self._rows(context)
         rival = _holders(state, slot)[1]
         won = (trial.scores.fitness < jnp.inf) & ~context.order.better(rival, trial.scores)
         count, index = running_count(won), jnp.arange(self._block, dtype="int32")
@@ -169,7 +171,7 @@ class lsrtde(Shrinking):
             (found.trials, found.scores), found.count, take((rows, trial.scores), winners)
         )
         gain = gains(context.order, rival, trial.scores)
-        sums = found.sums + jnp.sum(gain * jnp.stack([share, share**2]), 1)
+        sums = found.sums + jnp.sum(gain * jnp.stack([fraction, fraction**2]), 1)
         members = take((state.population.x, state.recent.x), jnp.minimum(rows, self.size - 1))
         points = jnp.stack([*members, trial.x], 1).reshape(3 * self._block, -1)
         return state._replace(

@@ -16,7 +16,10 @@ from jaxsos._core.random import Stream
 from jaxsos._core.registry import register
 from jaxsos._core.rows import choose
 
-# The kind of a descent that owes nothing to the organism's home: its first, or one after it gave up.
+# A *descent* is one local search. It begins with a *jump* from the organism's *home*, the minimum that it has
+# settled on. Values are judged against the *spread*, a typical difference between neighbouring minima.
+
+# In place of a kind of jump, for an organism's first descent, or the one from a fresh point when it gives up.
 _RESTART = jumps.KINDS
 # Fewer organisms get further on a small budget, and more are less easily trapped.
 _USUAL_SIZE = 6
@@ -32,24 +35,22 @@ _PASSES = 3
 
 
 class Organisms(NamedTuple):
-    """Every field but the last two has a leading axis of `pop_size`."""
-
-    population: Population  # Each organism's home: the local minimum that it jumps from.
-    record: Scores  # Of its best home since it last restarted.
-    idle: Array  # Its descents since that record.
-    descent: lbfgs.LBFGSState | sqp.Descent
-    kind: Array  # Of the jump that began the descent.
-    found: Population | None  # The best point of a constrained descent, which need not be its last.
-    age: Array  # The evaluations of the descent.
-    slow_steps: Array
+    population: Population  # (N, D) Each organism's home.
+    record: Scores  # (N,) Of its best home since it last restarted.
+    idle: Array  # (N,) Its descents since that record.
+    descent: lbfgs.LBFGSState | sqp.Descent  # Each array has a leading axis of N.
+    kind: Array  # (N,) Of the jump that began the descent.
+    found: Population | None  # (N, D) The best point of a constrained descent, which need not be its last.
+    age: Array  # (N,) The evaluations of the descent.
+    slow_steps: Array  # (N,) In a row. See `_SLOW_STEPS`.
     spread: Array  # () A running median of the difference in value between neighbouring minima.
     tally: jumps.Tally
 
 
 class _Memo(NamedTuple):
     descent: sqp.Descent | None  # With the work done on its quadratic model.
-    kind: Array
-    luck: Array  # Uniform, to decide a move uphill.
+    kind: Array  # (N,)
+    luck: Array  # (N,) Uniform, to decide a move uphill.
 
 
 @register
@@ -206,7 +207,11 @@ def _settle(state: Organisms, found: Population, luck: Array, context: Context) 
 
 
 def _tracked(spread: Array, differences: Array, counted: Array) -> Array:
-    """The spread, moved a little towards each difference. A return to the same minimum says little."""
+    """The spread, moved a little towards each difference.
+
+    Equal factors up and down make it settle at the median. A difference near 0 is most likely a return to the
+    same minimum, and so moves it less.
+    """
     nudge = jnp.where(differences > spread, 0.1, jnp.where(differences > _SAME * spread, -0.1, -0.02))
     moved = spread * jnp.exp(jnp.sum(jnp.where(counted, nudge, 0), dtype=spread.dtype))
     return tame(jnp.where(spread > 0, moved, jnp.max(jnp.where(counted, differences, 0))))

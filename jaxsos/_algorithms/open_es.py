@@ -26,8 +26,8 @@ class open_es(MirroredES):
             checkpoint or a study.
         learning_rate: The first rate of a named optimizer.
         step_size: The first σ, in first steps. A first step is `scale`, or else a quarter of the box.
-        final_share: The share of σ, and of a named optimizer's rate, that is left at the end of the budget.
-            1 keeps both fixed.
+        final_share: The fraction of σ, and of a named optimizer's rate, that is left at the end of the
+            budget. 1 keeps both fixed.
         handler: The constraint handler.
 
     Examples:

@@ -115,6 +115,7 @@ class sade(Method):
         totals = state.totals + newest - take(state.outcomes, slot)
         counts = totals[:, :_BINS].astype(rate.dtype)
         through = jnp.cumsum(counts, 1)
+        # The fraction of each bin that lies below the median. Their mean is the median itself.
         below_half = jnp.clip((through[:, -1:] / 2 - through + counts) / jnp.maximum(counts, 0.25), 0, 1)
         known = (context.generation + 1 >= self.learning_period) & (through[:, -1] > 0)
         return Learner(
@@ -128,5 +129,5 @@ class sade(Method):
 def _normal_within_unit(rng: Stream, mean: Array, deviation: float) -> Array:
     """A normal draw given that it lies in [0, 1], by the inverse of its distribution function."""
     unit = deviation * math.sqrt(2)
-    share = rng.uniform(mean.shape, lax.erf(-mean / unit), lax.erf((1 - mean) / unit))
-    return lax.stop_gradient(jnp.clip(mean + unit * lax.erf_inv(share), 0, 1))
+    level = rng.uniform(mean.shape, lax.erf(-mean / unit), lax.erf((1 - mean) / unit))
+    return lax.stop_gradient(jnp.clip(mean + unit * lax.erf_inv(level), 0, 1))

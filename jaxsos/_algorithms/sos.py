@@ -86,7 +86,8 @@ class Symbiosis(Method):
         """How many organisms remain. They are the first rows of the population."""
         if not self._shrinks:
             return self.size
-        # An empty place has no score. Nor has an organism whose value is NaN, but the plan counts that in.
+        # The living reach to the last place that has a score. But an organism whose value is NaN has none
+        # either, so they are never taken to be fewer than planned.
         scored = state.population.scores.fitness < jnp.inf
         places = jnp.arange(1, self.size + 1, dtype="int32")
         return jnp.maximum(jnp.where(scored, places, 0).max(), self._due_size(context))
@@ -134,7 +135,8 @@ class Symbiosis(Method):
         elif moves % movers or proposal.live is not None:
             live = proposal.live
         else:
-            # A phase makes its moves a block at a time, one for each mover. The living's must come first.
+            # A phase may make several moves for each mover, in blocks, as mutualism does. Only leading rows
+            # can be live, so the moves are put in order of their mover, and those of the living come first.
             by_mover = np.arange(moves, dtype="int32").reshape(-1, movers).T.ravel()
             proposal, live = Proposal(*take(proposal[:2], by_mover)), moves // movers * living
         return Proposal(proposal.x, proposal.memo % living, live)

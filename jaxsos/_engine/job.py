@@ -157,11 +157,6 @@ def differentiable(job: Job) -> Job:
     return job._replace(task=dataclasses.replace(job.task, functions=functions))
 
 
-def check(problem: Any, **options: Any) -> None:
-    """Raise what `minimize` would raise for these arguments, without compiling anything."""
-    make_job(problem, key=options.pop("key", 0), **options)
-
-
 def _require_first_population(max_evals: int, method: Method) -> None:
     if max_evals < method.first_size:
         raise ValueError(

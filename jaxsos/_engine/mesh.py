@@ -23,7 +23,7 @@ def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
             # Along the axes that they were traced for, the functions themselves copy shared data.
             functions = sharding.as_local(functions, axes - (functions.code.varying or frozenset()))
             functions = sharding.unvaried(functions)
-            task, arrays = sharding.as_local((_with(task, None), arrays), axes)
+            task, arrays = sharding.as_local((task.without_functions(), arrays), axes)
             task = _with(task, functions)
         return sharding.as_varying(sharding.with_automatic_axes(function)(task, *arrays), axes)
 
@@ -48,7 +48,7 @@ def _varying(task: Task, arrays: Any) -> sharding.Axes:
         return frozenset()
     if (known := task.functions.code.varying) is None:
         return sharding.varying_axes((task, arrays))
-    return known | sharding.varying_axes((_with(task, None), arrays))
+    return known | sharding.varying_axes((task.without_functions(), arrays))
 
 
 def _with(task: Task, functions: Any) -> Task:

@@ -5,7 +5,6 @@ hang for good when a peer dies. Every process must make the same calls in the sa
 """
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import io
@@ -83,7 +82,7 @@ def gather(arrays: list[np.ndarray], job: Any) -> list[np.ndarray]:
 def job_name(job: Any) -> str:
     """The same in two processes only if they search the same problem in the same way."""
     task, method = job.task, job.method
-    settings = jax.tree.structure(dataclasses.replace(task, functions=None))
+    settings = jax.tree.structure(task.without_functions())
     codes = [each.code.signature.text for each in all_functions(task)]
     described = [*codes, task.dtype, settings, method.name, method.options()]
     # An object's address differs between processes.

@@ -46,7 +46,7 @@ def kind_of(job: Job) -> Kind | None:
     calls_python = task.on_host or "python" in functions.code.signature.holds
     if calls_python or task.has_aux or sharding.is_explicit(functions.code.mesh):
         return None
-    shape = program.form_of((dataclasses.replace(task, functions=None), job.method, job.key))  # type: ignore[arg-type]
+    shape = program.form_of((task.without_functions(), job.method, job.key))
     if not program.is_accelerator(default_devices()[0]):
         # The compiler's options depend on the functions, and one's must not change the rounding of another.
         shape = shape, tuple(compiler_options(holds=functions.code.signature.holds).items())

@@ -69,7 +69,7 @@ def _changes_in_float64(task: Task, x: np.ndarray) -> np.ndarray | None:
         if conversions.any_in_other_precision():  # A check is not worth clearing JAX's caches for.
             return None
         parts = task.functions.source._replace(ineq=(), eq=())
-        numbers = dataclasses.replace(task, functions=None)  # type: ignore[arg-type]
+        numbers = task.without_functions()
         wide = jax.tree.map(lambda a: np.asarray(a, float if a.dtype == np.float32 else a.dtype), numbers)
         wide = dataclasses.replace(wide, functions=traced_functions(parts, task.layout, np.dtype(float)))
         return np.asarray(_changes(wide, x.astype(float)))

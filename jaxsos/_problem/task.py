@@ -5,7 +5,7 @@ import inspect
 import itertools
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -109,6 +109,10 @@ class Task:
     @property
     def point(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.lower.shape, self.dtype)
+
+    def without_functions(self) -> "Task":
+        """The numbers and settings alone, to compare, convert or store. No search can run on it."""
+        return replace(self, functions=None)  # type: ignore[arg-type]
 
     def blank_aux(self) -> Any:
         """Zeros in the shape of the aux. None if there is none, or if Python keeps it."""

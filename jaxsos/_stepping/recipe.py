@@ -85,8 +85,8 @@ class StoredTask:
                 "this state's functions close over a value that was traced, so it cannot be pickled; "
                 "pass that value in args, or use jaxsos.save and load"
             )
-        bare = dataclasses.replace(task, functions=None)  # type: ignore[arg-type]
-        return cls(bare, recipe, task.functions.code.signature.text, jax.tree.leaves(task.functions))
+        signature, data = task.functions.code.signature.text, jax.tree.leaves(task.functions)
+        return cls(task.without_functions(), recipe, signature, data)
 
     def restored(self) -> Task:
         task, parts = self.bare, self.recipe.parts

@@ -27,7 +27,8 @@ def block_size(first: int, last: int) -> int:
     """How many trials to evaluate at a time while a population shrinks linearly from `first` to `last`.
 
     The objective is also computed on the spare rows of a generation's last block, and on an accelerator on up
-    to 31 blocks after the run's end. This is the widest block that adds under 25% to 10,000 evaluations.
+    to 31 blocks after the run's end. This is the widest block for which those add under 25% to a budget of
+    10,000 evaluations.
     """
     sizes = np.arange(last, first + 1)
 

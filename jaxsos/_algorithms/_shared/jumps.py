@@ -83,6 +83,7 @@ def jumped(homes: Array, kind: Array, draws: Array, context: Context) -> Array:
     offset = (columns - index(place, dim)) % dim
     # Variables that belong together tend to stand side by side.
     stretch = offset <= index(extent, min(4, (dim + 1) // 2))
+    # Random sets of variables, never empty: up to about half of them, and up to about four.
     many, few = ((offset == 0) | (marks < extent * fraction) for fraction in (0.5, 4 / dim))
     x = fresh = low * (1 - r) + high * r
     # Points are halved before they are subtracted, so that a huge box cannot overflow.

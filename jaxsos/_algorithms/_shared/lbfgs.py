@@ -40,7 +40,7 @@ class LBFGSState(NamedTuple):
     memory: Memory
     direction: Array  # (D,)
     fraction: Array  # () Of the direction, to be tried next.
-    promise: Array  # () The slope times the whole direction: twice the fall that the model still expects.
+    promise: Array  # () −slope·direction: twice the fall that the model still expects.
     failures: Array  # () Trials since the last step.
     done: Array  # ()
 

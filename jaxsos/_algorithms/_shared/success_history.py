@@ -27,7 +27,8 @@ def draw_settings(history: History, rng: Stream, rows: int) -> tuple[Array, Arra
     """F ~ Cauchy(centre, 0.1), positive and cut at 1, and CR ~ N(centre, 0.1²), cut to [0, 1]."""
     slot = rng.integers(rows, len(history.scale))
     scale, rate = take(history.scale, slot), take(history.rate, slot)
-    # Inverting the distribution function replaces the paper's redraws.
+    # The paper redraws F until it is positive. A Cauchy draw is the tangent of a uniform angle, so the same
+    # is had by starting the angle where F is 0.
     least = take(computed_once(lambda: jnp.arctan(-10 * history.scale), history.oldest + 1), slot)
     angle = least + (1.57 - least) * rng.uniform(rows)
     scale = jnp.clip(scale + 0.1 * _tangent(angle), 1e-6, 1)
