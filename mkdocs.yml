@@ -44,7 +44,7 @@ nav:
   - Solving a problem:
       - Using minimize: minimize.md
       - Choosing a method: choosing.md
-      - No box, or wide ranges: unbounded.md
+      - Searching from a start: unbounded.md
       - Constraints: constraints.md
       - Discrete variables: discrete.md
       - Noise: noise.md
@@ -62,7 +62,6 @@ nav:
       - Problems: problems.md
       - Studies: studies.md
       - Statistics: statistics.md
-      - What to cite: references.md
   - Methods:
       - All methods: methods.md
       - The default: adaptive-sos.md

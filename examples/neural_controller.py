@@ -1,6 +1,6 @@
 """Evolve a neural network that swings a pole up on a cart and balances it, from its first weights alone.
 
-There are no bounds: `x0` is any pytree of arrays, and `scale` is the size of a first step.
+There are no bounds: `x0` is any pytree of arrays, and `scale` is the initial step size.
 """
 
 import jax
