@@ -234,6 +234,8 @@ def _learnt(
     growth = jnp.where(old.updated, jnp.clip(shortfall, 1, 100), _OVERESTIMATE * ratio)
     # H + s·wᵀ + w·sᵀ is the usual formula with its terms gathered.
     w = ((1 + growth / ratio) / 2 * step - growth * response) / measured
-    new = jnp.where(learns, growth * matrix + step[:, None] * w + w[:, None] * step, enlargement * matrix)
+    # Rounding leaves H slightly asymmetric. No update removes that part, and every enlargement multiplies it.
+    symmetric = (matrix + matrix.T) / 2
+    new = jnp.where(learns, growth * symmetric + step[:, None] * w + w[:, None] * step, enlargement * matrix)
     new = jnp.where(is_first, jnp.where(np.eye(len(step), dtype=bool), _first_guess(curvature), 0), new)
     return jnp.where(jnp.isfinite(new), new, 0), old.updated | learns
