@@ -26,7 +26,7 @@ from jaxsos._problem.outputs import as_aux_shape
 from jaxsos._problem.problem import Problem
 from jaxsos._problem.start import make_start
 from jaxsos._problem.task import Task, traced_functions
-from jaxsos._util.checks import check_range, is_traced, whole_number
+from jaxsos._util.checks import check_range, flag, is_traced, whole_number
 from jaxsos._xla.compat import is_staging
 from jaxsos._xla.keys import is_key
 
@@ -114,8 +114,8 @@ def make_job(
         max_evals=_scalar("max_evals", max_evals, "int32"),
         search_evals=_scalar("max_evals", max_evals, "int32"),
         layout=box.layout,
-        maximize=bool(maximize),
-        stop_at_target=bool(stop_at_target),
+        maximize=flag("maximize", maximize),
+        stop_at_target=flag("stop_at_target", stop_at_target),
         constrained=bool(ineq or eq),
         keep_population=bool(keep_population),
     )
@@ -138,7 +138,7 @@ def make_job(
 def job_without_functions(bounds: Any, key: Any, constrained: bool, options: Mapping[str, Any]) -> Job:
     """For ask and tell, whose caller evaluates the points, and says whether there are constraints."""
     job = make_job(NO_FUNCTIONS, bounds, key=key, **options)
-    if not constrained:
+    if not flag("constrained", constrained):
         return job
     # A user's method may have code that runs only with constraints, and its trace must cover that.
     task = dataclasses.replace(job.task, constrained=True)

@@ -42,6 +42,13 @@ def check_letters(name: str, value: object, letters: str) -> None:
         raise ValueError(f"{name}={value!r} is not a subset of {letters!r}; use each letter at most once")
 
 
+def flag(name: str, value: Any) -> bool:
+    """`value` as a bool. Text is refused, since Python would take "False" for true."""
+    if isinstance(value, str | bytes):
+        raise TypeError(f"{name} must be True or False, not the text {value!r}")
+    return bool(value)
+
+
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
     """`value` as an int. A float such as 1e5 counts when it is whole."""
     if isinstance(value, jax.core.Tracer):
