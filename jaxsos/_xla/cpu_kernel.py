@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxsos._xla.compat import VERSION, ordinary_path
 from jaxsos._xla.fast_trig import fast_trig
 from jaxsos._xla.kernel_pieces import Replaced, holds_switch, in_pieces, in_place
+from jaxsos._xla.keys import key_as_bits
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
 from jaxsos._xla.platform import Form, in_cpu_kernel, in_form, tunes_cpu
 from jaxsos._xla.rewrite import CALLS, inner_programs, operations, rewritten
@@ -167,5 +168,4 @@ def _as_one_kernel(program: ClosedJaxpr, inputs: list[Any], replaced: Replaced) 
 
 
 def _starts_with_zero(array: Array) -> Array:
-    plain = jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
-    return ~plain.ravel()[0].astype(bool)
+    return ~key_as_bits(array).ravel()[0].astype(bool)

@@ -7,6 +7,8 @@ import pytest
 
 import jaxsos
 
+pytestmark = pytest.mark.optimised
+
 DIM = 5
 BOX = [(-5.0, 5.0)] * DIM
 CENTRE = np.array([1.0, -2.0, 3.0, 4.0, -0.5])

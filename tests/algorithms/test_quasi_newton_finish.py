@@ -7,10 +7,9 @@ import pytest
 import scipy.optimize
 
 import jaxsos
-from jaxsos._algorithms.adaptive_sos import differences
+from jaxsos._algorithms.adaptive_sos import differences, quasi_newton
 from jaxsos._core.method import Context
-
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
+from jaxsos._core.ordering import Population, Scores
 
 DIM = 10
 BOX = [(-5.0, 5.0)] * DIM
@@ -67,6 +66,24 @@ def test_it_ends_on_the_bounds_that_scipy_finds_active():
     result, asked = solved(lambda x: ellipsoid(x, centre), max_evals=150 * DIM)
     assert np.abs(np.concatenate(asked)).max() <= 5
     np.testing.assert_allclose(result.x, expected, atol=1e-4)
+
+
+def test_one_search_follows_a_long_curved_valley_to_its_end():
+    """That takes hundreds of steps, in which rounding must not make the inverse Hessian indefinite."""
+    box, best = (np.full(3, -5.0), np.full(3, 5.0)), Population(None, Scores(jnp.array(np.inf), None))
+    context = Context(*box, box, None, best, *[None] * 8)
+
+    def valley(x):
+        return 1e6 * ((x[..., 1:] - jnp.sin(2 * x[..., :-1])) ** 2).sum(-1) + (x[..., 0] - 1) ** 2
+
+    def step(search):
+        return quasi_newton.absorb(search, valley(quasi_newton.propose(search, jnp.zeros((7, 3)))), context)
+
+    def searched(start):
+        first = quasi_newton.begin(jnp.full(3, start), jnp.array(0.25), jnp.array(True), context)
+        return jax.lax.while_loop(lambda search: search.running, step, first).value
+
+    assert np.median(jax.jit(jax.vmap(searched))(np.linspace(-3, -1, 9))) < 1e-10
 
 
 def test_a_rough_function_gets_its_evaluations_back():

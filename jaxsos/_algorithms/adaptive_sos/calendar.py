@@ -9,16 +9,17 @@ from jaxsos._core.method import Calendar, Context
 # Each search's letter in the option `phases`.
 DIFFERENTIAL, CMA_ES, COORDINATES = "mcp"
 
-# Evaluations a variable. Up to the first, CMA-ES has the whole budget; from the second, only its opening.
+# Evaluations a variable. CMA-ES has the whole of a small budget, and only the opening of an ample one.
 _SMALL_BUDGET, _AMPLE_BUDGET = 300, 1000
-# With its finishes, CMA-ES descends an ill-conditioned valley in about the first number times D·(D + 30)
-# evaluations. Along constraints, where it is the best of the three, it needs the second times D·(D + 10).
+# With its finishes, CMA-ES descends an ill-conditioned valley in about _DESCENT·D·(D + 30) evaluations. Along
+# constraints, where it is the best of the three, it needs _CONSTRAINED_DESCENT·D·(D + 10).
 _DESCENT, _CONSTRAINED_DESCENT = 10, 100
 # The least and greatest fraction of the budget for CMA-ES's opening. With `x0` and no constraint, it has the
 # greatest.
 _OPENING, _CONSTRAINED_OPENING = (0.06, 0.4), (0.4, 0.9)
-# In few variables the opening also hops between basins, for this many evaluations. With `x0` it has at least
-# this fraction: a fit tends to lie at the end of a long curved valley, where a population is of little use.
+# In few variables the opening also hops between basins, for _HOPPING_EVALS evaluations. With `x0` it has at
+# least _X0_HOPPING of the budget: a fit tends to lie at the end of a long curved valley, where a population
+# is of little use.
 _HOPPING_EVALS, _X0_HOPPING = 3000, 0.8
 # The evaluations a variable that these searches want, within these fractions of what the opening leaves.
 _COORDINATE_EVALS, _COORDINATE_FRACTIONS = 600, (0.08, 0.22)
@@ -34,9 +35,11 @@ def _seasons(context: Context) -> list[tuple[str, Array]]:
     if context.best.scores.violation is not None:
         opening = jnp.clip(_CONSTRAINED_DESCENT * (dim + 10) / per_variable, *_CONSTRAINED_OPENING)
     else:
-        opening = jnp.clip(_DESCENT * (dim + 30) / per_variable, _OPENING[context.has_x0], _OPENING[1])
+        least, most = _OPENING
+        opening = jnp.clip(_DESCENT * (dim + 30) / per_variable, most if context.has_x0 else least, most)
         if finishing.hops(context):
             opening = jnp.maximum(opening, jnp.clip(_HOPPING_EVALS / budget, _X0_HOPPING * context.has_x0, 1))
+    # The fraction of the budget that follows the opening.
     rest = (1 - opening) * jnp.clip((per_variable - _SMALL_BUDGET) / (_AMPLE_BUDGET - _SMALL_BUDGET), 0, 1)
     closing = jnp.clip(_CLOSING_EVALS / per_variable, *_CLOSING_FRACTIONS)
     if constrained_finish.applies(context):

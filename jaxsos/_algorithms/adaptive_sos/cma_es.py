@@ -1,4 +1,4 @@
-"""One descent of CMA-ES, the commensalism of `adaptive_sos`.
+"""How the CMA-ES of `adaptive_sos` samples, and how it learns from one batch.
 
 It adapts a square root of the covariance by matrix products alone (MA-ES: Beyer and Sendhoff, 2017), so it
 factorizes nothing. Samples come in opposite pairs, and the worse half has negative weights, as in active
@@ -71,11 +71,11 @@ def draw(
 
 class _LearningRates(NamedTuple):
     good: np.ndarray  # By rank, the weights of the better half. They sum to 1, like `bad`.
-    bad: np.ndarray
+    bad: np.ndarray  # Likewise, of the worse half.
     mu_eff: float  # The effective number of samples in the mean.
     rank_one: float  # c₁
     rank_mu: float  # c_μ
-    negative: float
+    negative: float  # The rate at which the worse half narrows the distribution.
     cumulation: float  # c_σ
 
 
@@ -86,7 +86,7 @@ def _rates(rows: int, dim: int, full: bool) -> _LearningRates:
     speed = 2 if full else 2 * (dim + 2) / 3  # A diagonal has fewer numbers to learn (Ros and Hansen, 2008).
     rank_one = min(_RANK_ONE_FACTOR * speed / ((dim + 1.3) ** 2 + mu_eff), 0.3)
     rank_mu = min(_RANK_MU_FACTOR * speed * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff), 0.5)
-    # A full matrix stays regular only below 1/D.
+    # A bad sample takes up to D·`negative` of the variance along it, so the rate must stay below 1/D.
     negative = _NEGATIVE_FACTOR * min(rank_one + rank_mu, 1 / dim)
     return _LearningRates(good, bad, mu_eff, rank_one, rank_mu, negative, (mu_eff + 2) / (dim + mu_eff + 5))
 
@@ -113,6 +113,8 @@ def learn(
     def weigh() -> tuple[Array, Array]:
         """Each row's weight in the mean, and in the factor."""
         (first, second), bad = by_pair(rates.good), sum(by_pair(rates.bad))
+        # As in active CMA-ES, a bad sample is rescaled to the usual length, √D. A long one could otherwise
+        # make the factor singular.
         shortness = dim / (jnp.sum(z**2, 1) + 1e-9)
         of_pairs = rates.rank_mu * (first + second) - rates.negative * bad * shortness
         of_path = rates.rank_one * jnp.minimum(1, _LONGEST_PATH**2 * shortness)
@@ -122,8 +124,10 @@ def learn(
     kept = 1 - (rates.rank_one + rates.rank_mu - rates.negative) / 2
     factor = kept * old.factor + (product((stretch * z).T, y) if full else jnp.sum(stretch * z * y, 0))
 
-    # The two samples of a pair cancel when both rank well, as they do when sigma is too large. That shortens
-    # the path and so shrinks sigma sooner. Noise would do the same, so then the expected loss is made good.
+    # Cumulative step-size adaptation, on the squared length of the path. The two samples of a pair cancel
+    # when both rank well, as they do when sigma is too large. That shortens the path, and so shrinks sigma
+    # sooner. With noise, though, pairs cancel by chance whatever sigma is. `gain` then makes up for all the
+    # variance that random ranks would cancel, and otherwise for a tenth of it.
     cancelled = (1 - 1 / rates.mu_eff) / (rows - 1) * (1 if context.noisy else 0.1)
     gain = math.sqrt(rates.cumulation * (2 - rates.cumulation) / (1 / rates.mu_eff - cancelled))
     path = (1 - rates.cumulation) * old.path + gain * jnp.sum(net * z, 0)

@@ -23,6 +23,8 @@ class Commensalism(NamedTuple):
 
 
 class Memo(NamedTuple):
+    """What `propose` leaves for `absorb`."""
+
     samples: cma_es.MirroredSamples
     restart_draws: restarts.Draws
 
@@ -70,14 +72,15 @@ def absorb(state: Commensalism, batch: Population, memo: Memo, context: Context)
 def _absorb_with_finish(
     state: Commensalism, finish: finishing.Finish, batch: Population, memo: Memo, context: Context
 ) -> Commensalism:
-    values, draws, fixed = batch.scores.fitness, memo.restart_draws, without_derivatives(context)
+    """A batch belongs to the finish if one is running, and else to the descent. Either may end that."""
+    values, draws, detached = batch.scores.fitness, memo.restart_draws, without_derivatives(context)
     old, running, no = state.descent, finish.search.running, jnp.bool_(False)
     learnt, converged = when(
         ~running, lambda: descent.absorb(old, memo.samples, batch.scores, values, context), (old, no)
     )
     finished, refined, exhausted = when(
         running,
-        lambda: finishing.absorb(finish, lax.stop_gradient(old), values, fixed),
+        lambda: finishing.absorb(finish, lax.stop_gradient(old), values, detached),
         (finish, old.refined, no),
     )
     learnt = learnt._replace(refined=refined)
@@ -85,9 +88,9 @@ def _absorb_with_finish(
     def restarted() -> tuple[descent.CMADescent, finishing.Finish]:
         refines = restarts.needs_refining(learnt, context)
         following = restarts.restarted(learnt, draws, state.starts, finished.minima, context)
-        return following, finishing.after_restart(finished, refines, len(values), fixed)
+        return following, finishing.after_restart(finished, refines, len(values), detached)
 
     new, finish = when(converged | exhausted, restarted, (learnt, finished))
     return state._replace(
-        descent=new, finish=finishing.begun_if_due(finish, lax.stop_gradient(new), batch, fixed)
+        descent=new, finish=finishing.begun_if_due(finish, lax.stop_gradient(new), batch, detached)
     )

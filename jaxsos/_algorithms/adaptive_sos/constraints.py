@@ -16,11 +16,13 @@ from jaxsos._core.rows import take
 
 # The Lagrangian aims this many spreads of the samples inside each constraint, so that some are feasible.
 _INSET = 0.45
+# The first penalty is this many times the spread of the values, over the square of the constraint's spread.
 _FIRST_PENALTY = 0.7
+# In each batch a multiplier takes this fraction of the step of the method of multipliers.
 _MULTIPLIER_PACE = 0.125
 # A penalty grows while its term is less than _WANTED_FRACTION/D of the merit's spread, or while the
-# constraint is more than _STUCK batches' moves from being met. The rates are of its logarithm, in one
-# dimension.
+# constraint is more than _STUCK batches' moves from being met. In each batch its logarithm rises by
+# _GROWTH/√D, or falls by _DECAY/√D.
 _WANTED_FRACTION, _STUCK = 3.2, 1.3
 _GROWTH, _DECAY = 0.083, 0.25
 # The weight of the samples' spread in that term, beside their offset.
@@ -47,7 +49,8 @@ def _values(context: Context) -> tuple[Array, Array, Array]:
 def _centre_and_spread(values: Array, usable: Array) -> tuple[Array, Array]:
     """The mean of each column over the usable rows, and its mean distance from that.
 
-    Two rows differ by √2 such distances. Measured so, the spread need not wait a GPU launch for the mean.
+    The distance is estimated from neighbouring rows, which for independent normal samples differ by √2 times
+    as much. It thus does not depend on the mean, and a GPU computes both in one launch.
     """
     before = (jnp.arange(len(values), dtype="int32") - 1) % len(values)
     kept, both = usable[:, None], (usable & take(usable, before))[:, None]
@@ -127,7 +130,8 @@ def penalised(old: Lagrangian, scores: Scores, context: Context) -> tuple[Array,
     stuck = _STUCK * jnp.abs(centre - old.centre) < jnp.abs(offset)
     up, down = (jnp.asarray(np.exp(rate / dim**0.5), values.dtype) for rate in (_GROWTH, -_DECAY))
     growth = jnp.where(at_centre == 0, 1, jnp.where(too_weak | stuck, up, down))
-    # A smooth minimum is found to half the digits, which may not meet a tight equality. Steep walls do.
+    # Values tie within about √ε of a smooth minimum, which may be too far off for a tight equality. So when
+    # merits are about to tie and no sample is feasible, the penalties of the broken constraints double.
     broken = (centre - spread < low) | (centre + spread > high)
     tying = merit_spread < _ROUNDINGS * float(np.finfo(values.dtype).eps) * jnp.abs(level)
     assert scores.violation is not None

@@ -36,6 +36,7 @@ def propose(sweep: Sweep, rows: int, rng: Stream, context: Context) -> Array:
     """
     centre, row = sweep.centre.x, jnp.arange(rows, dtype="int32")[:, None]
     lap, coordinate = divide(context.nfev + row, len(centre))
+    # Where in its range a coordinate is redrawn: at the next term of the golden-ratio sequence.
     place = ((lap >> 1).astype("uint32") * _GOLDEN).astype(centre.dtype) * 2.0**-32 + sweep.offset
     place -= jnp.floor(place)
     side = rng.uniform((rows, 1), -1, 1)

@@ -30,9 +30,9 @@ class CMADescent(NamedTuple):
     age: Array  # In batches, like the next two.
     stalled: Array  # Since `record` last fell.
     flat: Array  # Since the better half of a batch last differed.
-    record: Array  # The least median of a batch. With constraints, the least width of one.
+    record: Array  # The least median of any batch so far. With constraints, the least reach of one.
     best: Array  # The least value that this descent has seen.
-    restarts: Array
+    restarts: Array  # How many descents came before this one.
     refined: Array  # A best point with this value, or a higher one, needs no more refining.
     noise: noise.NoiseState | None
 
@@ -64,6 +64,7 @@ def resume(descent: CMADescent, context: Context) -> CMADescent:
         moved = descent.gaussian._replace(mean=gaussian.mean, path=gaussian.path)
         gaussian = choose(descent.restarts == 0, moved, gaussian)
     else:
+        # With constraints, values alone do not say who holds the best point. Only a new descent goes on.
         goes_on = (descent.age == 0) & (descent.restarts == 0)
     return choose(goes_on, descent, renewed(descent, gaussian))
 
@@ -88,6 +89,7 @@ def absorb(
     """
     rows, dim = len(merit), len(context.lower)
     index, eps = jnp.arange(rows, dtype="int32"), float(np.finfo(merit.dtype).eps)
+    # A point's rank is the number of points before it. Unlike a sort, counting needs no kernel of its own.
     before = (merit[:, None] < merit) | ((merit[:, None] == merit) & (index[:, None] < index))
     ranks = before.sum(0, dtype="int32")
     least, median = tame(merit.min()), tame(jnp.where(ranks == rows // 2, merit, -jnp.inf).max())
@@ -123,5 +125,6 @@ def absorb(
         hopeless = (median - least < _HOPELESS * lag) & (widest < _NARROW) & (new.age > 2 * _FLAT_BATCHES)
         if context.best.scores.violation is not None:
             hopeless &= context.best.scores.violation == 0
-        spent |= hopeless | (new.stalled > 60 + 30 * dim // rows)
+        most_batches_without_progress = 60 + 30 * dim // rows
+        spent |= hopeless | (new.stalled > most_batches_without_progress)
     return new, spent

@@ -1,10 +1,12 @@
 """Differential evolution, the mutualism of `adaptive_sos`, after L-SRTDE (Stanovov and Semenkin, 2024).
 
-A trial is parent + F·(pbest − parent) + F·(r1 − r2), crossed with its parent. One that is no worse than its
-parent is a success, and joins a log. The population is the latest `size` successes, and `size` falls over the
-season. The parent and r1 come from the population; pbest and r2 from a longer stretch of the log, which plays
-the part of an archive. L-SRTDE sorts its population to pick good ones. Tournaments serve here, so that a
-batch costs the same however large the population is.
+A trial is parent + F·(pbest − parent) + F·(r1 − r2), crossed with its parent. F is the step size, pbest is a
+very good point, and r1 and r2 are fairly good ones. A trial that is no worse than its parent is a success,
+and joins a log. The population is the latest `size` successes, and `size` falls over the season.
+
+The parent and r1 come from the population; pbest and r2 from a longer stretch of the log, which plays the
+part of an archive. L-SRTDE sorts its population to pick good ones. Tournaments serve here, so that a batch
+costs the same however large the population is.
 """
 
 import math
@@ -54,7 +56,7 @@ class Evolution(NamedTuple):
     first_size: Array
     success_rate: Array
     crossover_rate: Array
-    first_epsilon: Array | None
+    first_epsilon: Array | None  # With constraints: the handler's ε for the first population.
 
 
 class Trials(NamedTuple):
@@ -81,8 +83,8 @@ def empty(rows: int, context: Context) -> Evolution:
     return Evolution(log, zero, zero, zero, zero, zero, number, number, number, epsilon)
 
 
-def found(state: Evolution, rows: int, context: Context) -> Evolution:
-    """Start afresh. Until the log holds a population, every trial is a random point and a success."""
+def start_afresh(state: Evolution, rows: int, context: Context) -> Evolution:
+    """Found a new population. Until the log holds one, every trial is a random point and a success."""
     dim, one = len(context.lower), jnp.ones_like(state.success_rate)
     evals = jnp.maximum(state.ends - context.nfev, 1).astype(one.dtype)
     size = _SIZE_PER_VARIABLE * dim * (evals / (1e4 * dim)) ** _SIZE_POWER
@@ -115,6 +117,7 @@ def propose(
     if scores.violation is not None and state.first_epsilon is not None:
         epsilon = handler._epsilon(scores.violation, state.first_epsilon, age)
         order = order._replace(epsilon=lax.stop_gradient(epsilon))
+    # Three rows for F, the crossover rate and the coordinate that always crosses, then one for each entrant.
     draws = rng.uniform((3 + _PBEST.stop, rows))
 
     def entrants() -> tuple[Array, Scores]:
@@ -153,7 +156,10 @@ def propose(
 
 
 def _logged(state: Evolution, trial: Population, success: Array) -> Evolution:
-    """The successes are moved to the front of the batch. The next batch overwrites what follows them."""
+    """Append a batch's successes to the log.
+
+    The whole batch is written, with its successes moved to the front. The next one overwrites the rest.
+    """
     rows = len(success)
     index = jnp.arange(rows, dtype="int32")
     so_far = running_count(success)
@@ -169,6 +175,7 @@ def _logged(state: Evolution, trial: Population, success: Array) -> Evolution:
 
 
 def _are_level(scores: Scores, order: Order) -> Array:
+    """Whether all scores tie, up to rounding."""
     spans = [(tame(key).min(), tame(key).max()) for key in order.keys(scores)]
     rounding = 8 * np.finfo(scores.fitness.dtype).eps
     return jnp.stack([high - low <= rounding * jnp.abs(low) for low, high in spans]).all()
@@ -198,5 +205,5 @@ def absorb(
         first_epsilon = jnp.where(founding, handler._initial(scores.violation), new.first_epsilon)
         new = new._replace(first_epsilon=first_epsilon)
     converged = _are_level(parents, order) & ~founding & (order.epsilon == 0)
-    fresh = found(new, rows, context)
+    fresh = start_afresh(new, rows, context)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(converged, a, b), fresh, new)

@@ -2,8 +2,8 @@
 
 Now and then a descent of CMA-ES pauses while BFGS runs from where it stands: a *finish*. The descent then
 goes on as it was, still wide enough to find a lower basin, unless two finishes in a row have found the same
-minimum. Each run decides this for itself, so a rough function gets its evaluations back within the same
-season.
+minimum. Each run decides this for itself. So on a rough function, where BFGS soon gives up, the rest of the
+season goes to CMA-ES.
 
 In few variables a finish is so cheap that it pays to try basin after basin. Restarts are then *hops*, as in
 basin hopping: one batch of CMA-ES, and one finish from its best point.
@@ -23,7 +23,7 @@ from jaxsos._xla.branches import when
 
 _FEW_VARIABLES = 5
 # A descent's first finish comes after this many evaluations a variable, or this fraction of the budget.
-_FIRST_WAIT, _FIRST_FRACTION = 15.0, 0.25
+_FIRST_WAIT, _FIRST_FRACTION = 15.0, 0.15
 # Each later wait is this many times what the descent has used so far.
 _WAIT_GROWTH = 3.0
 # The last finish is left this many times D + 5 gradients, or this fraction of the budget.
@@ -40,7 +40,7 @@ class Finish(NamedTuple):
     search: quasi_newton.Search
     due: Array  # () The count of evaluations at which the next finish begins.
     last_minimum: Array  # () The value at which this descent's last finish settled, or infinity.
-    is_hop: Array  # () Whether this descent is one.
+    is_hop: Array  # () Whether the present descent is a hop.
     minima: restarts.Minima | None  # The best that finishes have found. Only kept in few variables.
 
 
@@ -50,7 +50,7 @@ def applies(context: Context) -> bool:
 
 
 def hops(context: Context) -> bool:
-    """Whether restarts are hops. Those would leave integers to chance."""
+    """Whether restarts are hops. A finish holds integers, so a hop would keep those that it first drew."""
     return len(context.lower) <= _FEW_VARIABLES and context.integer is None
 
 
@@ -80,13 +80,16 @@ def absorb(
     """After one batch of a running finish: the finish, `descent.refined`, and whether the descent is over."""
     search, rows = quasi_newton.absorb(finish.search, values, context), len(values)
     value = tame(search.value)
+    # How far the descent's samples lie above the lowest value that is known near them.
     depth = tame(descent.record) - jnp.minimum(value, tame(descent.best))
 
-    # Among ripples, a finish only finds the bottom of the nearest. That is worth having at the very end.
+    # Among ripples, a finish only finds the bottom of the nearest. So it is dropped if its first gradient
+    # shows ripples, unless it is a hop's, or the last that the budget has room for.
     is_last = context.max_evals - context.nfev <= _reserve(rows, context)
     may_wait = (finish.search.value == jnp.inf) & ~is_last & ~finish.is_hop
     search = search._replace(running=search.running & ~(may_wait & _is_rippled(search, descent, depth)))
 
+    # The descent is over if this finish has settled at the same value as the last.
     settled, minima = search.converged | search.outclassed, finish.minima
     lag = value - tame(context.best.scores.fitness)
     tolerance = _SAME * lag + float(jnp.finfo(values.dtype).eps) ** 0.75 * (jnp.abs(value) + jnp.abs(depth))

@@ -36,18 +36,18 @@ from jaxsos._core.rows import choose
 from jaxsos._util.checks import check_choice
 from jaxsos._xla.branches import when
 
-# A batch of differential evolution or coordinate search has this many rows for every 8 variables, up to the
-# second number. That is wide enough to spare a GPU launches, yet small beside the population.
+# A batch of differential evolution or coordinate search has _ROWS_PER_EIGHT rows for every 8 variables, up to
+# _MOST_ROWS. That is wide enough to spare a GPU launches, yet small beside the population.
 _ROWS_PER_EIGHT, _MOST_ROWS = 16, 96
 # More samples average out more noise.
 _NOISY_ROWS = 16
 
 
 class AdaptiveState(NamedTuple):
-    population: Population  # (pop_size, D) The best point, in place of the first of the latest batch.
+    population: Population  # (pop_size, D) Only for show: the latest batch, with the best point as row 0.
     commensalism: commensalism.Commensalism
     sweep: coordinate_search.Sweep
-    sqp: constrained_finish.ConstrainedFinish | None
+    sqp: constrained_finish.ConstrainedFinish | None  # With constraints, unless the problem is large.
     evolution: differential.Evolution
     units: Array | None  # (constraints,) A typical size of each.
 
@@ -147,7 +147,7 @@ class adaptive_sos(Method):
 
     def turn_phases(self) -> Sequence[Phase]:
         phases = {
-            DIFFERENTIAL: Phase(self._breed, self._select, ("constraints",), self._found_population),
+            DIFFERENTIAL: Phase(self._breed, self._select, ("constraints",), self._start_population),
             CMA_ES: Phase(self._sample, self._adapt, ("constraints",), self._resume_descent),
             COORDINATES: Phase(self._vary, self._merge, ("constraints",), self._start_sweep),
         }
@@ -176,9 +176,11 @@ class adaptive_sos(Method):
         ends = end_of_season(self.phases.index(DIFFERENTIAL), self.calendar(context))
         return state.evolution._replace(ends=ends)
 
-    def _found_population(self, state: AdaptiveState, rng: Stream, context: Context) -> AdaptiveState:
+    def _start_population(self, state: AdaptiveState, rng: Stream, context: Context) -> AdaptiveState:
         rows = self._wide_batch(len(context.lower))
-        return state._replace(evolution=differential.found(self._evolution(state, context), rows, context))
+        return state._replace(
+            evolution=differential.start_afresh(self._evolution(state, context), rows, context)
+        )
 
     def _breed(self, state: AdaptiveState, rng: Stream, context: Context) -> Proposal:
         rows = self._wide_batch(len(context.lower))
@@ -227,8 +229,8 @@ class adaptive_sos(Method):
     def _merge(self, state: AdaptiveState, trial: Population, memo: None, context: Context) -> AdaptiveState:
         sweep, sqp = coordinate_search.absorb(state.sweep, trial, context), state.sqp
         if sqp is not None:
-            old, scores, fixed = sqp, lax.stop_gradient(trial.scores), without_derivatives(context)
-            sqp = when(old.running, lambda: constrained_finish.absorb(old, scores, fixed), old)
+            old, scores, detached = sqp, lax.stop_gradient(trial.scores), without_derivatives(context)
+            sqp = when(old.running, lambda: constrained_finish.absorb(old, scores, detached), old)
         return self._seen(state, trial, context)._replace(sweep=sweep, sqp=sqp)
 
 

@@ -17,9 +17,9 @@ _MARGIN = 0.05
 
 
 class Mirrors(NamedTuple):
-    low: Array
-    high: Array
-    margin: Array
+    low: Array  # (D,)
+    high: Array  # (D,)
+    margin: Array  # (D,)
 
 
 def mirrors(unit: Array, context: Context) -> Mirrors:
@@ -29,6 +29,7 @@ def mirrors(unit: Array, context: Context) -> Mirrors:
 
 
 def fold(x: Array, unit: Array, context: Context) -> Array:
+    """At a distance g from a mirror, a point lands g²/(4·margin) inside the bound, or g − margin if far."""
     low, high, margin = mirrors(unit, context)
     near_low, near_high = x < context.lower + margin, x > context.upper - margin
     gap = jnp.abs(jnp.where(near_low, x - low, high - x))

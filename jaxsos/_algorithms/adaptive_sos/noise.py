@@ -11,7 +11,7 @@ from jaxsos._core.rows import choose
 
 # How fast the running means forget.
 _FORGETTING = 0.1
-# After D more batches than this without progress, the pace falls by the next factor in each, to the last.
+# After _PATIENCE + D batches without progress, each batch multiplies the pace by _SLOWING, down to _SLOWEST.
 _PATIENCE, _SLOWING, _SLOWEST = 30, 0.96, 0.03
 # Noise that is common to a batch hides a fall in the values, but not in their spread. So a spread under this
 # fraction of its record also counts as progress.

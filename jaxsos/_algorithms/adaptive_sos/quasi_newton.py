@@ -21,7 +21,8 @@ from jaxsos._core.rows import choose, take
 from jaxsos._core.sqp import shortening
 from jaxsos._xla.branches import when
 
-# With more variables than this, L-BFGS with this many pairs takes the place of a dense matrix.
+# With more variables than LARGEST_DENSE, L-BFGS takes the place of a dense matrix. It remembers PAIRS steps,
+# each with its change of gradient.
 LARGEST_DENSE, PAIRS = 100, 12
 # The trust radius is this many times the last step that succeeded.
 _RADIUS_GROWTH = 3.0
@@ -32,8 +33,8 @@ _OVERESTIMATE = 3.0
 _SOFT = 1e-3
 # See `_difference_lengths`.
 _ROUNDINGS, _FRACTION_OF_FALL = 1e3, 1e-8
-# After this many failures in a row the gradient is suspect, and is measured by central differences. After the
-# second number, the function counts as rough.
+# After _SUSPECT failures in a row the gradient is measured by central differences. After _ROUGH, the function
+# counts as rough.
 _SUSPECT, _ROUGH = 2, 5
 # On a smooth function most steps succeed. Among kinks about half fail, and CMA-ES does better. A search ends
 # when its failures exceed half its successes by this many.
@@ -150,7 +151,7 @@ def _iterate(old: Search, context: Context) -> Search:
     slow_steps = jnp.where(accepted, jnp.where(slow, old.slow_steps + 1, 0), old.slow_steps)
     failures = jnp.where(accepted, 0, old.failures + 1)
     excess = jnp.maximum(jnp.where(accepted, old.excess_failures - 0.5, old.excess_failures + 1), 0)
-    converged = ((promise <= rounding) | (longest <= eps**1.5)) & ~is_first
+    converged = ((jnp.abs(promise) <= rounding) | (longest <= eps**1.5)) & ~is_first
     outclassed = slow_steps >= max(len(x), 2)
     rough, flat = (failures >= _ROUGH) | (excess > _MOST_EXCESS), fraction * promise <= rounding
     return Search(

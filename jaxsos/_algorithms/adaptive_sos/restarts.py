@@ -1,8 +1,8 @@
 """Where the next descent of CMA-ES begins, and how wide.
 
 A restart is at a random point, at the best point, or at one of the user's starting points. In few variables
-it may also lie among the best minima found so far: in ripples and rings those tend to surround the very best,
-so that their mean is nearer to it than any of them, and their spread says how far to look.
+it may also lie among the best minima found so far. On a bowl with ripples those tend to surround the very
+best, so that their mean is nearer to it than any of them, and their spread says how far to look.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ _UNBOXED = 30.0
 _AT_BEST, _AT_BEST_WITH_MINIMA, _AMONG_MINIMA = 0.3, 0.45, 0.25
 # Step sizes for those two, as multiples of the minima's spread. The first is an upper limit.
 _AT_BEST_SPREADS, _AMONG_SPREADS = 4.0, 0.3
-# So many minima are kept. Two count as one if they are this near, in half-widths of the region.
+# This many minima are kept. Two count as one if they are this near, in half-widths of the region.
 _KEPT, _SAME_PLACE = 6, 2e-3
 
 
