@@ -31,6 +31,12 @@ _cache = tempfile.TemporaryDirectory(prefix="jaxsos-tests-")
 os.environ["XDG_CACHE_HOME"] = _cache.name
 
 
+def pytest_itemcollected(item):
+    """A file's tests share compiled programs, so they go to one worker. The manual's share none."""
+    if item.path.name != "test_docs.py" and item.get_closest_marker("xdist_group") is None:
+        item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
 def pytest_collection_modifyitems(items):
     """The manual's tests are the longest. Last, one of them would keep the other workers waiting."""
     items.sort(key=lambda item: item.path.name != "test_docs.py")

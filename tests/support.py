@@ -8,10 +8,7 @@ from jaxsos._conformance.checks import count_compilations as count_compilations
 
 
 def assert_same_distribution(ours, theirs):
-    """Two tests at 0.1% each: Mann–Whitney's sees a shift sooner, and Kolmogorov–Smirnov's any other change.
-
-    With 1,000 runs against 100, they catch a shift of half a standard deviation nine times in ten.
-    """
+    """Two tests at 0.1% each: Mann–Whitney's sees a shift sooner, and Kolmogorov–Smirnov's other changes."""
     ours, theirs = np.asarray(ours), np.asarray(theirs)
     p = min(stats.mannwhitneyu(ours, theirs).pvalue, stats.ks_2samp(ours, theirs, method="asymp").pvalue)
     assert p > 1e-3, f"p = {p:.2g}; medians {np.median(ours):.3g} and {np.median(theirs):.3g}"

@@ -180,7 +180,8 @@ def plain_sade(rng, size, generations, period):
                 odds[k] = len(good) / max(np.sum(strategies == k), 1) + 0.01
                 medians[k] = np.median(good) if len(good) else medians[k]
         old, outcomes = x.copy(), []
-        best = old[ellipsoid(old).argmin()]
+        values = ellipsoid(old)
+        best = old[values.argmin()]
         for i, k in enumerate(rng.choice(4, size, p=odds / odds.sum())):
             own, (a, b, c, d, e) = old[i], old[others(rng, size, i, 5)]
             f, rate = rng.normal(0.5, 0.3), -1
@@ -190,9 +191,9 @@ def plain_sade(rng, size, generations, period):
             crossed = (rng.random(DIM) < rate) | (np.arange(DIM) == rng.integers(DIM)) | (k == 3)
             trial = np.where(crossed, base + f * (b - c), own)
             trial = np.where(np.abs(trial) <= 5, trial, rng.uniform(-5, 5, DIM))
-            outcomes.append((k, rate, ellipsoid(trial) <= ellipsoid(own)))
+            outcomes.append((k, rate, ellipsoid(trial) <= values[i]))
             x[i] = trial if outcomes[-1][2] else own
-        memory.append(outcomes)
+        memory.append(np.array(outcomes))
     return ellipsoid(x).min()
 
 

@@ -16,8 +16,6 @@ from jaxsos._core.random import Stream
 SIZE, DIM, BOUND, GENERATIONS, RUNS = 10, 5, 10.0, 15, 120
 CENTRE = np.linspace(-3, 4, DIM)
 
-pytestmark = pytest.mark.xdist_group("sos")
-
 
 def bowl(x):
     return ((x - CENTRE) ** 2).sum()

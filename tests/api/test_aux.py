@@ -71,6 +71,7 @@ def test_a_traced_simulation_runs_once_a_point():
     assert len(seen) == result.nfev == 100
 
 
+@pytest.mark.slow
 def test_another_structure_with_the_same_numbers_is_not_confused():
     for name in "ab":
         result = jaxsos.minimize(lambda x, name=name: (x.sum(), {name: x}), BOX, has_aux=True, **SEARCH)
@@ -78,6 +79,7 @@ def test_another_structure_with_the_same_numbers_is_not_confused():
 
 
 @pytest.mark.parametrize("reevaluate", [False, True])
+@pytest.mark.slow
 def test_a_noisy_aux_is_a_draw_at_x(reevaluate):
     def cost(x, key):
         value = x.sum() + jax.random.normal(key)

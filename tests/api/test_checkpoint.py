@@ -77,6 +77,7 @@ def test_other_words_in_args_are_refused(tmp_path):
         jaxsos.load(tmp_path / "state.npz", start("l1"))
 
 
+@pytest.mark.slow
 def test_x0_must_agree_until_the_first_population_is_told(tmp_path):
     def start(x0):
         return jaxsos.AskTell([(-1, 1)], key=0, method="de", x0=[x0])

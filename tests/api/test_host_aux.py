@@ -67,6 +67,7 @@ def test_a_traced_objective_hands_its_aux_to_a_host_constraint(vectorized):
     assert_same_as_separate_functions(result, **SEARCH)
 
 
+@pytest.mark.slow
 def test_of_several_noisy_calls_at_the_best_point_it_is_the_one_that_counted():
     rng, options = np.random.default_rng(0), SEARCH | {"integrality": True, "runs": 2, "maximize": True}
 
@@ -80,6 +81,7 @@ def test_of_several_noisy_calls_at_the_best_point_it_is_the_one_that_counted():
         np.testing.assert_array_equal(result.aux, result.fun)
 
 
+@pytest.mark.slow
 def test_a_re_evaluated_result_has_the_aux_of_its_own_point():
     rng = np.random.default_rng(0)
     fun = host(lambda x: (x.sum() + rng.normal(), x))
@@ -88,6 +90,7 @@ def test_a_re_evaluated_result_has_the_aux_of_its_own_point():
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_any_object_will_do_and_a_reused_buffer_is_copied(x64):
     buffer, lock = np.zeros(2), threading.Lock()
 

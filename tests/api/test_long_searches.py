@@ -154,6 +154,7 @@ def test_patience_snapshots_and_reevaluation_go_on(kind, path):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_any_other_difference_is_refused_by_name(kind, path):
     usual = {"args": (1.0,), "x0": np.zeros(3)}
     solve(kind, checkpoint=path, **usual)
@@ -212,6 +213,7 @@ def test_load_refuses_any_other_option(path):
 
 
 @pytest.mark.parametrize("has_time_to_save", [True, False])
+@pytest.mark.slow
 def test_a_host_search_repeats_only_the_batch_in_hand(has_time_to_save, path, monkeypatch):
     """The disk is copied at every batch, as a kill would leave it. Every batch is slower than saving."""
     clock, batches = itertools.count(), []

@@ -179,6 +179,7 @@ def test_maxiter_counts_generations_and_tol_ends_a_settled_search():
 
 
 @pytest.mark.parametrize("bounds", [None, [(0, None)] * 2, Bounds(0)], ids=["none", "pairs", "Bounds"])
+@pytest.mark.slow
 def test_bounds_may_be_open(bounds):
     result = solve(x0=[1.5, 1.5], bounds=bounds, options={"maxfev": 2000})
     np.testing.assert_allclose(result.x, 1, atol=1e-3)

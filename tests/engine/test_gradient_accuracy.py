@@ -1,5 +1,7 @@
 """Derivatives through `minimize` in awkward units, precisions and sizes, and through awkward functions."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -66,6 +68,14 @@ def by_slsqp(p, data):
     return np.append(x, terms(x, p, data)[0])
 
 
+@functools.cache
+def solved_by_slsqp(seed):
+    """A problem, its solution, and the slopes of x and fun by central differences."""
+    p, data = random_problem(seed)
+    slopes = [(by_slsqp(p + h, data) - by_slsqp(p - h, data)) / 2e-6 for h in 1e-6 * np.eye(9)]
+    return p, data, by_slsqp(p, data)[:5], slopes
+
+
 @pytest.mark.parametrize(("dtype", "error", "atol"), [("float64", 1e-8, 1e-5), ("float32", 1e-4, 1e-2)])
 def test_units_over_twelve_decades_change_no_gradient(dtype, error, atol):
     def solved(p, data, x, unit, weights):
@@ -77,9 +87,7 @@ def test_units_over_twelve_decades_change_no_gradient(dtype, error, atol):
         return both(result) / jnp.append(unit, weights[0])
 
     rng, cases, expected = np.random.default_rng(0), [], []
-    for p, data in map(random_problem, range(10)):
-        x = by_slsqp(p, data)[:5]
-        slopes = [(by_slsqp(p + h, data) - by_slsqp(p - h, data)) / 2e-6 for h in 1e-6 * np.eye(9)]
+    for p, data, x, slopes in map(solved_by_slsqp, range(10)):
         for decades in (0, 6, 6, 6, 6):
             near = np.clip(x + error * rng.normal(size=5), -0.7 + error * rng.random(), p[8] - error / 9)
             cases.append((p, data, near, *(10 ** rng.uniform(-decades, decades, n) for n in (5, 4))))

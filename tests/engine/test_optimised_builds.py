@@ -9,7 +9,11 @@ import numpy as np
 import pytest
 
 import jaxsos
+from jaxsos._engine import loop
+from jaxsos._engine.job import make_job
 from jaxsos._parallel import program
+from jaxsos._xla.platform import Form, in_form
+from jaxsos._xla.rewrite import inner_programs
 from jaxsos.experiments import Study, run_study
 
 BOX = [(-5.0, 5.0)] * 7
@@ -62,7 +66,7 @@ def test_a_stored_score_belongs_to_its_stored_point(method, way, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["adaptive_sos", "sos"])
-def test_so_it_does_in_the_program_that_a_study_shares(method):
+def test_the_same_holds_in_the_program_that_a_study_shares(method):
     problems = [
         jaxsos.Problem(grainy, BOX, name="grainy"),
         jaxsos.Problem(lambda x: jnp.sum((x - 1) ** 2), BOX, name="smooth"),
@@ -72,3 +76,25 @@ def test_so_it_does_in_the_program_that_a_study_shares(method):
     assert_scores_are_their_points(rough.x, rough.fun)
     np.testing.assert_allclose(smooth.fun, ((smooth.x - 1) ** 2).sum(-1), rtol=1e-12)
     assert np.all(smooth.fun < smooth.history[:, 0] / 100)
+
+
+@pytest.mark.parametrize("form", [Form.CPU, Form.ACCELERATOR])
+def test_a_wall_stands_between_a_candidate_and_the_objective(form):
+    """Whether XLA takes the chance to round twice depends on its version, so the guard itself is checked."""
+    task, method, key = make_job(grainy, BOX, key=0, method="de")[:3]
+    run = jax.eval_shape(lambda: loop.start(task, method, key, 0))
+    steps = jax.make_jaxpr(in_form(form, lambda run: loop._run_phase(task, method, run, 0, 0)))(run).eqns
+
+    def calls_of_the_objective(steps):
+        return [step for step in steps if step.params.get("name") == "measure"]
+
+    if form is Form.CPU:
+        branches = [
+            inner for step in steps if step.primitive.name == "cond" for inner in inner_programs(step)
+        ]
+        assert not calls_of_the_objective(steps)
+        assert any(calls_of_the_objective(branch.eqns) for branch in branches)
+    else:
+        (call,) = calls_of_the_objective(steps)
+        barriers = [step for step in steps if step.primitive.name == "optimization_barrier"]
+        assert any(output is call.invars[-1] for barrier in barriers for output in barrier.outvars)

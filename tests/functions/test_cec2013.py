@@ -78,7 +78,7 @@ def test_equals_pygmo_across_the_box_and_near_each_optimum(dim):
 
 
 @pytest.mark.xdist_group("cec2013")
-@pytest.mark.parametrize("dim", [2, 10, 30, 50])
+@pytest.mark.parametrize("dim", [2, *(pytest.param(dim, marks=pytest.mark.slow) for dim in (10, 30, 50))])
 def test_the_optimum_gives_the_bias(dim):
     biases = [bias for bias in range(-1400, 1401, 100) if bias]
     assert [problem(number, dim).f_opt for number in NUMBERS] == biases

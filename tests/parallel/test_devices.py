@@ -17,6 +17,7 @@ from jaxsos._engine import job as _job
 from jaxsos._engine import memory
 from jaxsos._parallel import dispatch
 from jaxsos._parallel import program as _program
+from jaxsos._xla.platform import tunes_cpu
 
 SCRIPT = """
 import sys, jax, numpy as np, jaxsos
@@ -183,6 +184,7 @@ def test_every_problem_lowers_for_cuda(suite):
 
 @pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA then makes the one kernel itself")
+@pytest.mark.skipif(not tunes_cpu(), reason="nothing is rewritten on this JAX, or with this setting")
 @pytest.mark.parametrize(("name", "dim"), [("sos", 5), ("sos", 1000), ("eps_sos", 5)])
 @pytest.mark.optimised
 def test_a_small_search_is_one_cpu_kernel(name, dim):

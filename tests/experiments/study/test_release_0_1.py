@@ -100,6 +100,7 @@ def test_more_runs_join_the_old_ones_as_if_all_were_new(tmp_path):
     assert joined.environment["jaxsos"] == f"0.1.0 + {jaxsos.__version__}"
 
 
+@pytest.mark.slow
 def test_runs_of_a_search_that_has_changed_are_not_added_to(tmp_path, monkeypatch, caplog):
     asked = {}
 
