@@ -31,8 +31,8 @@ _RADIUS_GROWTH = 3.0
 _OVERESTIMATE = 3.0
 # See `_first_guess`.
 _SOFT = 1e-3
-# See `_difference_lengths`.
-_ROUNDINGS, _FRACTION_OF_FALL = 1e3, 1e-8
+# See `_cancellation` and `_difference_lengths`.
+_CANCELLING, _ROUNDINGS, _FRACTION_OF_FALL = 1e-2, 1e3, 1e-8
 # After _SUSPECT failures in a row the gradient is measured by central differences. After _ROUGH, the function
 # counts as rough.
 _SUSPECT, _ROUGH = 2, 5
@@ -145,7 +145,8 @@ def _iterate(old: Search, context: Context) -> Search:
 
     # A value is uncertain by its own last digit, and by what the last digits of x do to it.
     rounding = _finite(eps * (jnp.abs(tame(value)) + jnp.sum(jnp.abs(slope * x) / unit)))
-    lengths = _difference_lengths(curvature, rounding, fraction * jnp.abs(promise))
+    cancellation = _cancellation(value, curvature, x / unit)
+    lengths = _difference_lengths(curvature, rounding + cancellation, fraction * jnp.abs(promise))
 
     slow = jnp.maximum(gain, promise) < _SLOW * (tame(value) - tame(context.best.scores.fitness))
     slow_steps = jnp.where(accepted, jnp.where(slow, old.slow_steps + 1, 0), old.slow_steps)
@@ -178,6 +179,17 @@ def _iterate(old: Search, context: Context) -> Search:
 
 def _finite(number: Array) -> Array:
     return tame(jnp.where(jnp.isnan(number), 0, number))
+
+
+def _cancellation(value: Array, curvature: Array, x: Array) -> Array:
+    """A guess at the rounding error of a value that is a sum of small squared residuals, as in a close fit.
+
+    Each residual is the difference of two numbers of about √f″·|x|, and so is wrong by ε times that. The sum
+    of their squares, f, is then wrong by about ε·√(f·f″)·|x|, which can be far more than its own last digit.
+    Not every function is such a sum, so only `_CANCELLING` of that is counted.
+    """
+    sizes = jnp.sum(jnp.sqrt(jnp.abs(curvature)) * jnp.abs(x))
+    return _finite(_CANCELLING * float(np.finfo(x.dtype).eps) * jnp.sqrt(jnp.abs(tame(value))) * sizes)
 
 
 def _difference_lengths(curvature: Array, rounding: Array, fall: Array) -> Array:
