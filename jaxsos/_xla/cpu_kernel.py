@@ -7,14 +7,16 @@ that fails leaves the program as it was.
 """
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxsos._xla.compat import VERSION, ordinary_path
 from jaxsos._xla.fast_trig import fast_trig
@@ -22,7 +24,7 @@ from jaxsos._xla.kernel_pieces import Replaced, holds_switch, in_pieces, in_plac
 from jaxsos._xla.keys import key_as_bits
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
 from jaxsos._xla.platform import Form, in_cpu_kernel, in_form, tunes_cpu
-from jaxsos._xla.rewrite import CALLS, inner_programs, operations, rewritten
+from jaxsos._xla.rewrite import CALLS, inner_programs, operations, rewritten, variables_read
 from jaxsos._xla.tracing.capture import USER_SCOPE
 
 T = TypeVar("T")
@@ -148,24 +150,42 @@ def _run(program: ClosedJaxpr, inputs: list[Any]) -> list[Array]:
 
 
 def _as_one_kernel(program: ClosedJaxpr, inputs: list[Any], replaced: Replaced) -> list[Array]:
-    """XLA aborts the process on a kernel with an input that it does not read, so every one is read.
+    """The outputs of `program`, from one kernel.
 
-    The barriers keep that read alive: JAX would drop it as unused, and XLA would if the input is a constant.
+    A search's state has many arrays, and a kernel needs only some. The others go around it, which saves
+    compiling, and copying them.
+
+    XLA aborts the process on a kernel with an input that it does not read, and may itself find one needless.
+    So a flag is computed from them all. The barriers keep that flag alive: JAX would drop it as unused, and
+    XLA would if an input is a constant.
     """
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    @jax.jit
-    def kernel(given: list[Array | None]) -> tuple[list[Array], Array]:
-        pairs = zip(given, map(jax.typeof, inputs), strict=True)
-        whole = [jnp.zeros(kind.shape, kind.dtype) if array is None else array for array, kind in pairs]
-        read = jnp.stack(list(map(_starts_with_zero, jax.tree.leaves(given)))).any()
-        reuses = any(place is not None for place in replaced)
-        return in_place(program, whole, replaced, read) if reuses else _run(program, whole), read
+    given = dict(zip((*program.jaxpr.constvars, *program.jaxpr.invars), inputs, strict=True))
+    read, outputs = variables_read(program), program.jaxpr.outvars
+    is_passed_on = [not isinstance(x, Literal) and x in given for x in outputs]
 
-    filled = lax.optimization_barrier([array if jax.typeof(array).size else None for array in inputs])
-    marked = set_xla_metadata(kernel(filled), xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(marked)[0]
+    @jax.jit
+    def kernel(needed: list[Array | None]) -> tuple[list[Array | None], Array]:
+        pairs = zip(needed, map(jax.typeof, inputs), strict=True)
+        whole = [jnp.zeros(kind.shape, kind.dtype) if array is None else array for array, kind in pairs]
+        flag = functools.reduce(lax.bitwise_or, map(_starts_with_zero, jax.tree.leaves(needed)))
+        reuses = any(place is not None for place in replaced)
+        made = in_place(program, whole, replaced, flag) if reuses else _run(program, whole)
+        return [None if skipped else array for array, skipped in zip(made, is_passed_on, strict=True)], flag
+
+    needed = [
+        array if (x in read or place in replaced) and jax.typeof(array).size else None
+        for place, (x, array) in enumerate(given.items())
+    ]
+    marked = set_xla_metadata(
+        kernel(lax.optimization_barrier(needed)), xla_cpu_small_call="true", inlineable="false"
+    )
+    made = lax.optimization_barrier(marked)[0]
+    return [given[x] if array is None else array for x, array in zip(outputs, made, strict=True)]
 
 
 def _starts_with_zero(array: Array) -> Array:
-    return ~key_as_bits(array).ravel()[0].astype(bool)
+    bits = key_as_bits(array)
+    first = lax.reshape(lax.slice(bits, (0,) * bits.ndim, (1,) * bits.ndim), ()) if bits.ndim else bits
+    return lax.eq(first, np.zeros((), first.dtype))

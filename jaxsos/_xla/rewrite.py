@@ -1,10 +1,11 @@
 """Replace operations throughout a traced program, without tracing it again."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # For an operation, a function of its inputs to compute in its place, or None to keep it.
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
@@ -27,6 +28,28 @@ def operations(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
         yield operation
         for inner in inner_programs(operation):
             yield from operations(inner)
+
+
+def variables_read(program: ClosedJaxpr | Jaxpr) -> set[Any]:
+    """The variables that some operation reads. One that is only passed to a body that ignores it is not."""
+    pairs = (zip(operation.invars, _reads(operation), strict=True) for operation in program.eqns)
+    return {x for x, is_read in itertools.chain(*pairs) if is_read and not isinstance(x, Literal)}
+
+
+def _reads(operation: JaxprEqn) -> list[bool]:
+    """For each operand, whether it may matter."""
+
+    def matter(body: ClosedJaxpr) -> list[bool]:
+        used = variables_read(body) | {x for x in body.jaxpr.outvars if not isinstance(x, Literal)}
+        return [x in used for x in body.jaxpr.invars]
+
+    name, params, reads = operation.primitive.name, operation.params, [True] * len(operation.invars)
+    if name == "cond":  # The first operand chooses the branch.
+        reads[1:] = map(any, zip(*map(matter, params["branches"]), strict=True))
+    elif name == "while":  # The operands are the test's constants, then the body's, then the state.
+        first, count = params["cond_nconsts"], params["body_nconsts"]
+        reads[first : first + count] = matter(params["body_jaxpr"])[:count]
+    return reads
 
 
 def has_only(operation: JaxprEqn, *known: str) -> bool:

@@ -38,6 +38,7 @@ def test_a_few_thousand_evaluations_give_full_precision():
     assert np.abs(solve(BEYOND_BOUNDS, 3000).x - np.clip(2 * CENTRE, -5, 5)).max() < 3e-7
 
 
+@pytest.mark.slow
 def test_it_solves_rastrigin_separable_or_not():
     assert np.mean(solve(SEPARABLE, 20_000).fun < 1e-8) >= 0.9
     assert np.mean(solve(ROTATED, 100_000).fun < 1e-8) >= 0.8

@@ -103,6 +103,7 @@ def test_a_budget_too_small_for_a_few_gradients_goes_to_cma_es():
     assert not any(np.any(x[0] == x[1]) for x in asked)
 
 
+@pytest.mark.slow
 def test_fifteen_small_budgets_add_up(tmp_path):
     found = []
     for key in range(3):

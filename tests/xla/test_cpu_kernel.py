@@ -142,6 +142,17 @@ def test_a_kernel_holds_the_rarer_functions_and_unread_or_empty_inputs():
     np.testing.assert_allclose(in_a_kernel(each, *arguments), once(each, *arguments), rtol=1e-12)
 
 
+def test_inputs_go_around_a_kernel_only_if_no_loop_or_branch_reads_them():
+    def work(count, limit, step, scale, returned, passed_on):
+        state = count, step, passed_on
+        count = lax.while_loop(lambda s: s[0] < limit, lambda s: (s[0] + s[1], *s[1:]), state)[0]
+        other = lax.cond(count > 0, lambda a, b, c: a * count, lambda a, b, c: b, scale, returned, passed_on)
+        return count, other, passed_on
+
+    for limit, expected in ((5.0, (7, 21, 11)), (-9.0, (-1, 4, 11))):
+        assert tuple(in_a_kernel(work, -1.0, limit, 4.0, 3.0, 4.0, 11.0)) == expected
+
+
 def test_what_a_kernel_cannot_hold_runs_as_it_is():
     matrix = normal(6, 6)
     inverse = once(cpu_kernel.for_cpu(lambda a: jnp.linalg.inv(a) @ a), matrix)
