@@ -57,12 +57,6 @@ def pytest_sessionfinish():
     gc.freeze()
 
 
-@pytest.fixture
-def compiled_quickly():
-    with optimisation(False):
-        yield
-
-
 @pytest.fixture(autouse=True)
 def _no_cache_left_on():
     """An in-process command turns the persistent cache on, which would slow every later test."""

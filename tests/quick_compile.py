@@ -35,7 +35,3 @@ def optimisation(is_on):
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
-
-
-def unoptimised():
-    return optimisation(False)
