@@ -18,6 +18,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
+from jaxsos._xla.compat import VERSION
+
 T = TypeVar("T")
 
 Axes = frozenset[Any]  # Names of a mesh's axes.
@@ -57,7 +59,7 @@ def types_without_mesh() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def on_single_devices() -> Iterator[None]:
-    """A context for a plain call, which compiles its own programs and puts each on one device."""
+    """A context for an eager call, which compiles its own programs and puts each on one device."""
     with contextlib.ExitStack() as stack:
         if not get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
@@ -74,9 +76,19 @@ def with_automatic_axes(function: Callable[..., T]) -> Callable[..., T]:
             return function(*arguments)
         axes = _axes(mesh, AxisType.Explicit)
         with use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(function, axes=axes, out_sharding=PartitionSpec())(*arguments)
+            automatic = jax.sharding.auto_axes(function, axes=axes, out_sharding=PartitionSpec())
+            return _sealed(automatic)(*arguments)
 
     return call
+
+
+def _sealed(function: Callable[..., T]) -> Callable[..., T]:
+    """For a `function` inside which the mesh's axes are of another type.
+
+    Before JAX 0.10, a branch or a loop around it fails if reverse mode keeps a value from inside. A
+    checkpoint keeps only the inputs, and computes the rest again.
+    """
+    return jax.checkpoint(function) if VERSION < (0, 10) else function
 
 
 class Placement(NamedTuple):
@@ -99,9 +111,8 @@ class Placement(NamedTuple):
         automatic = _axes(get_abstract_mesh(), AxisType.Auto)
         if not (axes := tuple(name for name in _axes(self.mesh, AxisType.Explicit) if name in automatic)):
             return function(*inputs)
-        return jax.sharding.explicit_axes(
-            function, axes=axes, in_sharding=jax.tree.unflatten(structure, self.specs)
-        )(*inputs)
+        specs = jax.tree.unflatten(structure, self.specs)
+        return _sealed(jax.sharding.explicit_axes(function, axes=axes, in_sharding=specs))(*inputs)
 
 
 def with_plain_type(array: Any) -> tuple[Any, Callable[[Any], Any]]:

@@ -17,7 +17,6 @@ DE = {"key": 0, "method": jaxsos.de(pop_size=10), "max_evals": 1000}
 SPLIT, SHARED = PartitionSpec("i"), PartitionSpec()
 CENTRES = np.array([0.5, 1.0, -1.5, 2.0])
 KINDS = pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=["explicit", "auto"])
-NEEDS_0_10 = pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="a limit that the manual states")
 
 
 def mesh_of(kind=AxisType.Explicit):
@@ -102,7 +101,6 @@ def test_shard_map_gives_each_device_the_run_of_its_key():
     np.testing.assert_allclose(per_device(solve, SPLIT)(split(np.arange(2), mesh_of())), alone, rtol=1e-9)
 
 
-@NEEDS_0_10
 def test_gradients_of_shared_and_own_data_pass_through_shard_map():
     def solve(weight, centres):
         """x is weight·centre, and the least value is weight·centre³."""
@@ -120,7 +118,6 @@ def test_gradients_of_shared_and_own_data_pass_through_shard_map():
     np.testing.assert_allclose(by_centre, 1.5 * (2 * own + 4 * own**3), rtol=1e-5)
 
 
-@NEEDS_0_10
 def test_a_shared_parameter_gets_the_gradient_of_every_seed():
     def solve(centre, seeds):
         options = DE | {"key": seeds[0], "args": (centre,)}
@@ -159,9 +156,7 @@ def stepped(centre, steps=3):
     return lax.scan(lambda state, _: (jaxsos.step(state), None), state, length=steps)[0].result().fun
 
 
-@pytest.mark.parametrize(
-    "way", ["shard_map", *(pytest.param(w, marks=NEEDS_0_10) for w in ("vmap", "set_mesh"))]
-)
+@pytest.mark.parametrize("way", ["shard_map", "vmap", "set_mesh"])
 def test_steps_and_their_gradients_are_the_same_on_a_mesh(way):
     mesh = mesh_of()
     each = jax.vmap(stepped) if way != "shard_map" else per_device(jax.vmap(stepped), SPLIT)

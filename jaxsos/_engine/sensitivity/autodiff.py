@@ -1,6 +1,7 @@
 """First and second derivatives of a user's functions, in whichever mode JAX can form them."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -162,7 +163,16 @@ def self_adjoint(product: Callable[[T], T], direction: T) -> T:
     JAX cannot transpose a `while_loop`, but lets a linear solve say that it is symmetric. The product is
     therefore posed as a solve with [[−H, I], [I, 0]], whose inverse is [[0, I], [I, H]].
     """
-    flat, unravel = ravel_pytree(direction)
+    flat, (leaves, structure) = ravel_pytree(direction)[0], jax.tree.flatten(direction)
+
+    def unravel(vector: Array) -> T:
+        """By slices. `ravel_pytree` would use `split`, which JAX 0.7 cannot transpose inside `shard_map`."""
+        ends = itertools.accumulate(leaf.size for leaf in leaves)
+        pieces = (
+            vector[end - a.size : end].reshape(a.shape).astype(a.dtype)
+            for a, end in zip(leaves, ends, strict=True)
+        )
+        return jax.tree.unflatten(structure, pieces)
 
     def times(vector: Array) -> Array:
         return ravel_pytree(product(unravel(vector)))[0]
