@@ -74,7 +74,7 @@ def job_for(method: str, problem: str) -> Job:
 
 
 def plain(runs: int) -> Callable[..., Any]:
-    """The three programs of a plain `minimize`, as one."""
+    """The three programs of an eager `minimize`, as one."""
     start, advance, finish = stages(None, runs, together=True)
 
     def search(task: Any, method: Any, key: jax.Array) -> Any:

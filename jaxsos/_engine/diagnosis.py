@@ -13,7 +13,7 @@ _COARSE_IF_FEASIBLE = 20
 
 
 def is_valid(task: Task) -> Array:
-    """Whether the traced numbers pass the checks that a plain call makes of them. A NaN fails every one."""
+    """Whether the traced numbers pass the checks that an eager call makes of them. A NaN fails every one."""
     lower, upper = task.search_box()
     checks = [task.lower <= task.upper, jnp.isfinite(lower), jnp.isfinite(upper), task.eq_tol >= 0]
     if task.x0 is not None:  # A start outside the box is clipped, which is what a warm start needs.

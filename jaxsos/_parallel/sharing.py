@@ -104,7 +104,7 @@ class SharedProgram:
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
-        """Within this, a plain `minimize` runs this program."""
+        """Within this, an eager `minimize` runs this program."""
         token = _in_use.set(self)
         try:
             yield
