@@ -52,8 +52,9 @@ def search_runs(task: Task, method: Method, key: Array, numbers: Array, polish: 
         return jax.vmap(in_form(Form.ACCELERATOR, one_run), (None, None, None, 0))(*inputs)
 
     # `by_platform` has a rule of its own for `vmap`. That would hide a check from `checkify`, and would lose
-    # how the caller's batch is split over an explicit mesh. Lockstep is plain JAX, and right on any device.
+    # the name of the caller's batch axis, or how that axis is split over an explicit mesh. Lockstep is plain
+    # JAX, and right on any device.
     code, inputs = task.functions.code, (task, method, key, numbers)
-    if "check" in code.signature.holds or sharding.is_explicit(code.mesh):
+    if code.signature.holds & {"check", "collective"} or sharding.is_explicit(code.mesh):
         return in_lockstep(inputs)
     return by_platform(in_turn, in_lockstep, inputs)

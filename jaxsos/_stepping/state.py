@@ -22,6 +22,7 @@ from jaxsos._stepping import pieces
 from jaxsos._stepping.pieces import Pieces
 from jaxsos._stepping.recipe import Recipe, StoredTask
 from jaxsos._util.jit_cache import bounded_jit
+from jaxsos._xla import sharding
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +84,8 @@ class State:
 
     def _each(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(task, method, run, *more)` on every run, from `runs` or from a `vmap` of `init`."""
-        function, outer = on_any_mesh(function), jnp.ndim(self._task.max_evals)
+        function = sharding.sealed(on_any_mesh(function), sharding.mesh_of(self._run))
+        outer = jnp.ndim(self._task.max_evals)
         for _ in range(jnp.ndim(self._run.nfev) - outer):
             function = jax.vmap(function, (None, None, 0, *[0] * len(more)))
         for _ in range(outer):

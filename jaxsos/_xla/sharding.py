@@ -76,19 +76,18 @@ def with_automatic_axes(function: Callable[..., T]) -> Callable[..., T]:
             return function(*arguments)
         axes = _axes(mesh, AxisType.Explicit)
         with use_abstract_mesh(mesh):
-            automatic = jax.sharding.auto_axes(function, axes=axes, out_sharding=PartitionSpec())
-            return _sealed(automatic)(*arguments)
+            return jax.sharding.auto_axes(function, axes=axes, out_sharding=PartitionSpec())(*arguments)
 
     return call
 
 
-def _sealed(function: Callable[..., T]) -> Callable[..., T]:
-    """For a `function` inside which the mesh's axes are of another type.
+def sealed(function: Callable[..., T], mesh: Any) -> Callable[..., T]:
+    """For a `function` at whose boundary the explicit axes of `mesh`, if it has any, change their type.
 
     Before JAX 0.10, a branch or a loop around it fails if reverse mode keeps a value from inside. A
     checkpoint keeps only the inputs, and computes the rest again.
     """
-    return jax.checkpoint(function) if VERSION < (0, 10) else function
+    return jax.checkpoint(function) if VERSION < (0, 10) and is_explicit(mesh) else function
 
 
 class Placement(NamedTuple):
@@ -112,7 +111,7 @@ class Placement(NamedTuple):
         if not (axes := tuple(name for name in _axes(self.mesh, AxisType.Explicit) if name in automatic)):
             return function(*inputs)
         specs = jax.tree.unflatten(structure, self.specs)
-        return _sealed(jax.sharding.explicit_axes(function, axes=axes, in_sharding=specs))(*inputs)
+        return sealed(jax.sharding.explicit_axes(function, axes=axes, in_sharding=specs), self.mesh)(*inputs)
 
 
 def with_plain_type(array: Any) -> tuple[Any, Callable[[Any], Any]]:

@@ -59,6 +59,24 @@ def test_checkify_passes_a_search_that_has_no_check():
 
 
 @pytest.mark.slow
+def test_an_objective_may_sum_over_the_axis_of_a_vmap():
+    def total(x, centre):
+        return lax.psum(bowl(x, centre), "data")
+
+    found = jax.vmap(lambda centre: searched(centre, total), axis_name="data")(jnp.array([0.0, 1.0]))
+    np.testing.assert_allclose(found, 0.5, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 210])
+def test_the_default_traces_where_implicit_promotion_is_forbidden(dim):
+    """`check_method` tries this with constraints, which replace the default's BFGS and L-BFGS."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        shape = jax.eval_shape(lambda: jaxsos.minimize(jnp.sum, [(0, 1)] * dim, x0=np.ones(dim), key=0).x)
+    assert (shape.shape, shape.dtype) == ((dim,), np.float64)
+
+
+@pytest.mark.slow
 def test_a_polish_may_close_over_a_traced_rate():
     def polished(rate):
         options = DE | {"max_evals": 20, "polish_evals": 10, "polish": optax.sgd(rate)}

@@ -83,6 +83,12 @@ def test_each_device_solves_its_own_share_of_a_vmap(kind, closes):
     np.testing.assert_allclose(found, np.stack([CENTRES] * 2, 1), atol=1e-5)
 
 
+def test_each_device_takes_the_gradients_of_its_own_problems():
+    slope = jax.grad(lambda centre: jaxsos.minimize(bowl, BOX, args=(centre**2 / 2,), **DE).x[0])
+    with jax.set_mesh(mesh_of()):
+        np.testing.assert_allclose(jax.jit(jax.vmap(slope))(split(CENTRES, mesh_of())), CENTRES, rtol=1e-6)
+
+
 def test_the_default_splits_a_vmap_that_only_the_compiler_knows_to_be_sharded():
     def solve(centre):
         return jaxsos.minimize(bowl, BOX, args=(centre,), key=0, max_evals=1000).x[0]

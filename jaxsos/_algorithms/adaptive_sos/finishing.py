@@ -85,7 +85,7 @@ def absorb(
 
     # Among ripples, a finish only finds the bottom of the nearest. So it is dropped if its first gradient
     # shows ripples, unless it is a hop's, or the last that the budget has room for.
-    is_last = context.max_evals - context.nfev <= _reserve(rows, context)
+    is_last = (context.max_evals - context.nfev).astype(value.dtype) <= _reserve(rows, context)
     may_wait = (finish.search.value == jnp.inf) & ~is_last & ~finish.is_hop
     search = search._replace(running=search.running & ~(may_wait & _is_rippled(search, descent, depth)))
 

@@ -55,6 +55,7 @@ class Signature:
     # - "python": code that runs outside the trace;
     # - "tracer": a value of an outer transformation;
     # - "check": a check that `checkify` must be able to reach;
+    # - "collective": an operation over a named axis, such as `psum`;
     # - "product", "scatter": operations whose precision, or speed, depends on how they are compiled.
     holds: frozenset[str]
     # What else must agree before compiled code is shared. Studies store `text`, so it cannot go there.
@@ -159,6 +160,8 @@ class Signer:
             self._holds.add("product")
         if name == "check" or name.startswith("scatter"):
             self._holds.add("check" if name == "check" else "scatter")
+        if any(type(effect).__name__ == "NamedAxisEffect" for effect in eqn.effects):
+            self._holds.add("collective")
         transformation, rules = _LAZY_RULES.get(name, (None, ()))
         if transformation:
             self._holds.add(transformation)
