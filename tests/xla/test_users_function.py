@@ -1,5 +1,7 @@
 """A search gives the values that JAX gives for the user's function, whichever path it takes."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from support import count_compilations
 
 import jaxsos
 from jaxsos._xla import compat, cpu_kernel
+from jaxsos._xla.platform import tunes_cpu
 from jaxsos._xla.tracing import capture, signature, tape
 
 DIM = 40
@@ -110,35 +113,38 @@ OPERATIONS = {
     "custom rules": lambda x: jax.checkpoint(halved)(jax.nn.softplus(x)),
     "random": lambda x: jax.random.permutation(jax.random.key(1), x),
 }
-# Alone, these leave a search one kernel, so that their rewritten forms are the ones that run.
+# One operation that a kernel cannot hold turns off the rewriting of all the others. These hold none.
 REWRITTEN = [
-    name for name in OPERATIONS if name.startswith(("sin", "sign", "cos", "sum", "product", "einsum"))
+    *("sin", "cos of large angles", "sign of sin(-0)", "sum", "sum of edges", "sum over two axes"),
+    *("sum of nothing", "product", "product of edges", "einsum", "times zero"),
 ]
-GROUPS = [
-    *np.array_split(RNG.permutation(list(OPERATIONS)), 6),
-    [
-        name
-        for name in REWRITTEN
-        if not any(word in name for word in ("complex", "integers", "edges", "widens"))
-    ],
-    ["apply", "apply to several", "sum of edges", "product of edges"],
-]
+# Release 0.2.0 took the first two for a `set`.
+SCATTERS = ["apply", "apply to several", "rows set"]
+GROUPS = [*np.array_split(RNG.permutation(list(OPERATIONS)), 6), REWRITTEN, SCATTERS]
 
 
 def as_number(array):
     """One number in which every element counts, a NaN and each infinity in its own way."""
     flat = jnp.ravel(array.real + array.imag if jnp.iscomplexobj(array) else array).astype(float)
-    tamed = jnp.arcsinh(jnp.nan_to_num(flat, nan=3.0, posinf=5.0, neginf=-7.0))
-    return jnp.sum(tamed * np.linspace(1, 2, flat.size))
+    finite = jnp.nan_to_num(flat, nan=3.0, posinf=5.0, neginf=-7.0)
+    return jnp.sum(jnp.sign(finite) * jnp.log1p(jnp.abs(finite)) * np.linspace(1, 2, flat.size))
+
+
+def total(names, x):
+    return sum(as_number(OPERATIONS[name](x)) for name in names)
+
+
+@pytest.mark.skipif(not tunes_cpu(), reason="nothing is rewritten on this JAX, or with this setting")
+def test_the_operations_that_should_be_rewritten_leave_a_search_one_kernel():
+    batch = jax.make_jaxpr(jax.vmap(partial(total, REWRITTEN)))(np.zeros((50, DIM)))
+    assert cpu_kernel._fits(batch)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("group", range(len(GROUPS)))
 @pytest.mark.optimised
 def test_the_value_of_a_result_is_what_jax_gives_at_its_point(group):
-    def objective(x):
-        return sum(as_number(OPERATIONS[name](x)) for name in GROUPS[group])
-
+    objective = partial(total, GROUPS[group])
     dtype = np.float32 if group % 3 == 2 else np.float64
     box = jaxsos.Bounds(np.full(DIM, -2, dtype), np.full(DIM, 2, dtype))
 
