@@ -1,6 +1,7 @@
 """`minimize`, `init` and `step` under JAX's settings and checks, and inputs that only a run can judge."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax

@@ -8,6 +8,7 @@ import sys
 import time
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from costly_checks import on_every_method

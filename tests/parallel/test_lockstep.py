@@ -1,6 +1,7 @@
 """The program for an accelerator, run on the CPU: its results, its wasted rows and its memory."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax
