@@ -26,6 +26,7 @@ from jaxsos._xla.compat import may_rewrite, ordinary_path
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
 from jaxsos._xla.lapack import most_at_once
 from jaxsos._xla.platform import Form, in_form, tunes_cpu
+from jaxsos._xla.tracing import conversions
 
 T = TypeVar("T")
 
@@ -195,7 +196,15 @@ class _Compilation:
 
 
 _programs: OrderedDict[Any, _Compilation] = OrderedDict()
-_programs_lock = threading.Lock()
+_programs_lock = threading.RLock()  # Tracing a program may call `_forget_programs`.
+
+
+def _forget_programs() -> None:
+    with _programs_lock:
+        _programs.clear()
+
+
+conversions.cache_clearers.append(_forget_programs)
 
 
 class _Signature(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from jaxsos._xla.platform import full_precision
+from jaxsos._xla.tracing import conversions
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,6 +41,8 @@ def bounded_jit(function: Callable[P, T], static_argnums: tuple[int, ...] = ()) 
 
         on_leaves.__name__ = function.__name__
         return jax.jit(on_leaves), output_structures
+
+    conversions.cache_clearers.append(compiled_for.cache_clear)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -6,6 +6,7 @@ the other precision. The function then fails to trace or to compile.
 
 import gc
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,11 @@ from jaxsos._xla.compat import x64_is_on
 _conversions: dict[bool, weakref.WeakValueDictionary[int, Any]] = {
     x64: weakref.WeakValueDictionary() for x64 in (False, True)
 }
+
+
+# Functions that empty our own caches of compiled code. On the ordinary path those hold the user's jaxpr, and
+# with it the copies.
+cache_clearers: list[Callable[[], None]] = []
 
 
 def note(constant: Any) -> None:
@@ -32,8 +38,11 @@ def any_in_other_precision() -> bool:
 
 
 def drop_other_precision() -> None:
-    """Clear JAX's caches, but only if one of them holds a copy in the other precision."""
+    """Clear JAX's caches, and then ours, but only while something holds a copy in the other precision."""
     if any_in_other_precision():
         jax.clear_caches()
+    if any_in_other_precision():
+        for clear in cache_clearers:
+            clear()
         gc.collect()
         _conversions[not x64_is_on()].clear()
