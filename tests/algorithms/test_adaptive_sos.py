@@ -7,8 +7,6 @@ import pytest
 
 import jaxsos
 
-pytestmark = pytest.mark.optimised
-
 DIM = 5
 BOX = [(-5.0, 5.0)] * DIM
 CENTRE = np.array([1.0, -2.0, 3.0, 4.0, -0.5])
@@ -33,17 +31,20 @@ def solve(kind, max_evals, x0=(0.0,) * DIM):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_few_thousand_evaluations_give_full_precision():
     assert np.abs(solve(ELLIPSOID, 4000).x - CENTRE).max() < 1e-9
     assert np.abs(solve(BEYOND_BOUNDS, 3000).x - np.clip(2 * CENTRE, -5, 5)).max() < 3e-7
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_it_solves_rastrigin_separable_or_not():
     assert np.mean(solve(SEPARABLE, 20_000).fun < 1e-8) >= 0.9
     assert np.mean(solve(ROTATED, 100_000).fun < 1e-8) >= 0.8
 
 
+@pytest.mark.optimised
 def test_it_refines_a_start_in_a_basin_that_it_would_never_find():
     assert np.all(solve(NEEDLE, 4000).fun >= 1)
     assert np.mean(solve(NEEDLE, 4000, x0=CENTRE + 0.01).fun < 1e-12) >= 0.9
@@ -103,6 +104,7 @@ def test_many_equalities_in_any_units():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("shared", "error"), [(1.0, 1e-6), (0.0, 0.2)])
+@pytest.mark.optimised
 def test_noise_needs_no_tuning(shared, error):
     """Noise that a batch can share cancels. Noise that differs from point to point is averaged."""
 
