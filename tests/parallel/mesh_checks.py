@@ -83,10 +83,14 @@ def test_each_device_solves_its_own_share_of_a_vmap(kind, closes):
     np.testing.assert_allclose(found, np.stack([CENTRES] * 2, 1), atol=1e-5)
 
 
-def test_each_device_takes_the_gradients_of_its_own_problems():
-    slope = jax.grad(lambda centre: jaxsos.minimize(bowl, BOX, args=(centre**2 / 2,), **DE).x[0])
-    with jax.set_mesh(mesh_of()):
-        np.testing.assert_allclose(jax.jit(jax.vmap(slope))(split(CENTRES, mesh_of())), CENTRES, rtol=1e-6)
+@KINDS
+def test_each_device_takes_the_gradients_of_its_own_problems(kind):
+    # On an explicit axis JAX cannot batch the second derivatives of a loop or a custom rule.
+    fun = bowl if kind == AxisType.Auto else lambda x, centre: jnp.sum((x - centre) ** 2)
+    slope = jax.grad(lambda centre: jaxsos.minimize(fun, BOX, args=(centre**2 / 2,), **DE).x[0])
+    with jax.set_mesh(mesh_of(kind)):
+        found = jax.jit(jax.vmap(slope))(split(CENTRES, mesh_of(kind)))
+    np.testing.assert_allclose(found, CENTRES, rtol=1e-6)
 
 
 def test_the_default_splits_a_vmap_that_only_the_compiler_knows_to_be_sharded():
