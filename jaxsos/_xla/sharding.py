@@ -16,7 +16,15 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec, get_abstract_mesh, use_abstract_mesh
+from jax.sharding import (
+    AbstractMesh,
+    AxisType,
+    Mesh,
+    NamedSharding,
+    PartitionSpec,
+    get_abstract_mesh,
+    use_abstract_mesh,
+)
 
 from jaxsos._xla.compat import VERSION
 
@@ -55,6 +63,16 @@ def _specs(tree: Any) -> list[PartitionSpec]:
 def types_without_mesh() -> contextlib.AbstractContextManager[Any]:
     """A context for tracing as if no mesh were set."""
     return use_abstract_mesh(_NO_MESH)
+
+
+def types_on_mesh(tree: T, mesh: Any) -> T:
+    """`tree`, in which a type that stands for an array is on `mesh`, as the array will be."""
+
+    def placed(leaf: Any) -> Any:
+        is_bare = isinstance(leaf, jax.ShapeDtypeStruct) and leaf.sharding is None
+        return leaf.update(sharding=NamedSharding(mesh, PartitionSpec())) if is_bare else leaf
+
+    return jax.tree.map(placed, tree) if is_explicit(mesh) else tree
 
 
 @contextlib.contextmanager

@@ -64,7 +64,7 @@ def capture(function: Callable[..., Any], *inputs: Any) -> tuple[Captured, Const
             captured, constants = _capture(function, jax.tree.map(_type_alone, inputs))
             if captured.placement is None:
                 return captured, constants
-    return _capture(function, inputs)
+    return _capture(function, sharding.types_on_mesh(inputs, mesh))
 
 
 def _type_alone(array: Any) -> Any:

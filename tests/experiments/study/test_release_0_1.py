@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 
 import jaxsos
 from jaxsos.experiments import Study, load_results, read_study, run_study
@@ -54,6 +55,7 @@ def test_a_stored_study_reruns_nothing(study, stored, tmp_path, calls):
     assert calls == [] and table(folder) == table(stored)
 
 
+@pytest.mark.skipif(np.lib.NumpyVersion(scipy.__version__) < "1.17.0", reason="its spline is another object")
 def test_a_cell_whose_fingerprint_missed_something_is_kept_only_on_request(tmp_path, calls):
     folder = shutil.copytree(FILES / f"{PYTHON}-unseen", tmp_path / "stored")
     with pytest.raises(ValueError, match=r"cannot be ruled out.*0\.1\.0.*the inside of.*--assume-unchanged"):
