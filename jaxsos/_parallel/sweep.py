@@ -169,8 +169,9 @@ class _Sweep:
         self._finished[rows.start : rows.stop] = True
 
     def _result(self, rows: int) -> Any:
-        # Each output is let go of once JAX has it, so that at most one is ever held twice.
+        # Each output is let go of once JAX has copied it, so that at most one is ever held twice.
         arrays = [
-            restored(jax.device_put(self._outputs.pop(0)[:rows]), k) for k in self._element.output_kinds
+            restored(jax.device_put(self._outputs.pop(0)[:rows]).block_until_ready(), kind)
+            for kind in self._element.output_kinds
         ]
         return self._element.output_structure.unflatten(arrays)
