@@ -1,10 +1,12 @@
 """Helpers that several test modules share."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 from jaxsos._conformance.checks import count_compilations as count_compilations
+from jaxsos._engine import loop
 
 
 def assert_same_distribution(ours, theirs):
@@ -17,3 +19,15 @@ def assert_same_distribution(ours, theirs):
 def assert_other_distribution(ours, theirs):
     with pytest.raises(AssertionError, match="medians"):
         assert_same_distribution(ours, theirs)
+
+
+def rows_evaluated(monkeypatch):
+    """A list that gains the size of each batch that a search compiled from now on evaluates."""
+    rows, evaluate = [], loop.evaluate
+
+    def counted(task, x, *rest):
+        jax.debug.callback(lambda: rows.append(len(x)))
+        return evaluate(task, x, *rest)
+
+    monkeypatch.setattr(loop, "evaluate", counted)
+    return rows

@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 from quick_compile import once
 from rotated_ellipsoid import BOX, DIM, ellipsoid, ours
-from support import assert_other_distribution, assert_same_distribution
+from support import assert_other_distribution, assert_same_distribution, rows_evaluated
 
 import jaxsos
 from jaxsos._algorithms._shared.blocks import block_size
 from jaxsos._algorithms._shared.partial_ranking import ranking_of_first
 from jaxsos._core.ordering import Order, Scores
-from jaxsos._engine import loop
 from jaxsos._parallel import program
 from jaxsos._xla.platform import Form, in_form
 
@@ -78,13 +77,7 @@ def test_spare_rows_cost_at_most_a_quarter_more(budget):
 @pytest.mark.parametrize(("first", "in_lockstep"), [(37, False), (150, True)])
 def test_a_real_search_evaluates_those_rows(first, in_lockstep, monkeypatch):
     """In lockstep, up to 31 blocks more may follow a run's end."""
-    rows, evaluate = [], loop.evaluate
-
-    def counted(task, x, *rest):
-        jax.debug.callback(lambda: rows.append(len(x)))
-        return evaluate(task, x, *rest)
-
-    monkeypatch.setattr(loop, "evaluate", counted)
+    rows = rows_evaluated(monkeypatch)
     monkeypatch.setattr(program, "is_accelerator", lambda device: in_lockstep)
     monkeypatch.setattr(program, "_programs", type(program._programs)())
     for budget in (10_007, 12_347):  # Primes, so that no size is a whole number before it is rounded.

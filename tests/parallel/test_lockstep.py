@@ -8,9 +8,9 @@ import optax
 import pytest
 from costly_checks import SAMPLE, on_every_method
 from quick_compile import once, optimisation, quickly
+from support import rows_evaluated
 
 import jaxsos
-from jaxsos._engine import loop
 from jaxsos._engine.job import make_job
 from jaxsos._parallel import program as compiled
 from jaxsos._parallel import traced
@@ -108,13 +108,7 @@ def test_a_noisy_polish_does_not_depend_on_when_the_other_runs_stop(monkeypatch)
     [("adaptive_sos", True), ("mabc", True), ("mabc", False), ("soma", True), ("sos", True)],
 )
 def test_masks_waste_under_a_quarter_of_the_evaluations(method, together, monkeypatch):
-    rows, evaluate = [], loop.evaluate
-
-    def counted(task, x, *rest):
-        jax.debug.callback(lambda: rows.append(len(x)))
-        return evaluate(task, x, *rest)
-
-    monkeypatch.setattr(loop, "evaluate", counted)
+    rows = rows_evaluated(monkeypatch)
     jobs = [make_job(bowl, BOX, key=0, method=method, max_evals=evals) for evals in (10_000, 10_351, 11_251)]
     search = quickly(program(together, 1), *jobs[0][:3])
     for job in jobs:
