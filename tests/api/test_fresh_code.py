@@ -198,9 +198,11 @@ def test_equal_optimizers_are_one_key():
     x, rate = jax.ShapeDtypeStruct((2,), np.float64), {"now": 0.1}
     assert comparable(optax.lbfgs(), x) == comparable(optax.lbfgs(), x)
     assert comparable(optax.adam(0.1), x) == comparable(optax.adam(0.1), x) != comparable(optax.adam(0.2), x)
-    scheduled = optax.sgd(lambda count: rate["now"])
-    before, rate["now"] = comparable(scheduled, x), 0.2
-    assert before != comparable(scheduled, x)
+    for scheduled in (make(lambda count: rate["now"]) for make in (optax.sgd, optax.lbfgs)):
+        before, rate["now"] = comparable(scheduled, x), 2 * rate["now"]
+        assert before != comparable(scheduled, x)
+    plain = optax.lbfgs()
+    assert comparable(plain, x).signature is comparable(plain, x).signature, "it was traced twice"
 
 
 @pytest.mark.slow
