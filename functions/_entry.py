@@ -91,7 +91,6 @@ def on_points(dim: int, formula: Callable[..., Array], *data: Any) -> Partial:
 
 
 def evaluate(formula: Partial, dim: _Dim, x: Any) -> Any:
-    """What every built-in function calls. `shift` and `rotate` know a built-in formula by it."""
     return _apply(formula, as_point(x, dim.value))
 
 

@@ -19,7 +19,7 @@ from jaxsos.functions._entry import Entry
 from jaxsos.functions._real.fm_sound import FM_SOUND
 from jaxsos.functions._real.lennard_jones import LENNARD_JONES
 from jaxsos.functions._real.trusses import TRUSSES
-from jaxsos.functions._transforms import is_logarithmic, shift
+from jaxsos.functions._transforms import is_logarithmic, note_global_optimum, shift
 
 REAL = {"lennard_jones": LENNARD_JONES, "fm_sound": FM_SOUND}
 ENTRIES: dict[str, Entry] = (
@@ -83,6 +83,7 @@ def get(name: str, dim: int | None = None, *, bounds: Any = None, paper: str | N
             raise ValueError("bounds and paper both set the box; give only one of them")
         bounds = _paper_domain(name, paper)
     problem = entry.build(dim)
+    note_global_optimum(problem)
     if bounds is not None:
         box = _read_box(bounds, dim)
         # A shift puts the optimum inside whatever box there is.

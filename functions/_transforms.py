@@ -1,6 +1,7 @@
 """Seeded shifts and rotations of any problem."""
 
 import dataclasses
+import weakref
 from typing import Any
 
 import jax
@@ -12,20 +13,21 @@ from jaxsos._engine.memory import host_bytes, require
 from jaxsos._problem.bounds import as_bounds, rows_of
 from jaxsos._problem.box import flags
 from jaxsos._util.checks import is_traced, whole_number
-from jaxsos.functions._entry import evaluate
 from jaxsos.functions._formulas import with_noise
 from jaxsos.functions._frame import Frame, moved, moved_objective, shaped_like
 
 # A shifted optimum keeps this fraction of the box's width from each wall.
 _MARGIN = 0.1
+# Where each built-in formula that is in use has its least value, inside its box or out.
+_global_optima: weakref.WeakKeyDictionary[Partial, Any] = weakref.WeakKeyDictionary()
 
 
 def shift(problem: Problem, seed: int = 0) -> Problem:
     """`problem` with its landscape and constraints moved by a seeded offset. `f_opt` stays the same.
 
-    The box stays, and the optimum lands uniformly in its central 80%. A problem of your own, or a
-    constrained one, is never evaluated outside its original box: a point that maps outside takes the
-    value at the nearest wall, plus a penalty, which assumes that you minimize.
+    The box stays, and the optimum lands uniformly in its central 80%. A problem of your own, a constrained
+    one, or one with an `x_opt` of your own, is never evaluated outside its original box: a point that maps
+    outside takes the value at the nearest wall, plus a penalty, which assumes that you minimize.
     If `x_opt` is unknown, the box moves too, so that it still holds the optimum.
     Integer variables move by whole numbers. `x0` moves with the landscape, as far as the box allows.
 
@@ -131,13 +133,27 @@ def _optimum(problem: Problem, dim: int) -> np.ndarray:
     return optimum
 
 
-def _holds_everywhere(fun: Any) -> bool:
-    """Whether `fun` is a built-in formula. Unconstrained, these have no lower value outside their box."""
-    if isinstance(fun, noisy):
-        return _holds_everywhere(fun.fun)
-    if isinstance(fun, Partial) and fun.func in (moved_objective, with_noise):
-        return _holds_everywhere(fun.args[0])
-    return isinstance(fun, Partial) and fun.func is evaluate
+def _without_noise(fun: Any) -> Any:
+    fun = fun.fun if isinstance(fun, noisy) else fun
+    return fun.args[0] if isinstance(fun, Partial) and fun.func is with_noise else fun
+
+
+def note_global_optimum(built_in: Problem) -> None:
+    """Let `shift` and `rotate` evaluate this problem's formula outside its box."""
+    formula = _without_noise(built_in.fun)
+    if isinstance(formula, Partial) and built_in.ineq is None and built_in.eq is None:
+        _global_optima[formula] = built_in.x_opt
+
+
+def _is_global_optimum(point: Any, fun: Any) -> bool:
+    """Whether `fun` is known to have no lower value anywhere. The optimum of a narrowed box may have one."""
+    fun = _without_noise(fun)
+    if not isinstance(fun, Partial):
+        return False
+    if fun.func is moved_objective:
+        original, frame, _ = fun.args
+        return np.array_equal(point, frame.new) and _is_global_optimum(frame.old, original)
+    return np.array_equal(point, _global_optima.get(fun, ()))
 
 
 def _moved_start(x0: Any, template: Any, frame: Frame, lower: np.ndarray, upper: np.ndarray) -> Any:
@@ -154,7 +170,7 @@ def _moved_problem(problem: Problem, verb: str, frame: Frame, lower: Any, upper:
         problem.ineq is None
         and problem.eq is None
         and problem.x_opt is not None
-        and _holds_everywhere(problem.fun)
+        and _is_global_optimum(frame.old, problem.fun)
     ):
         frame = frame._replace(fence=None)
     template = as_bounds(problem.bounds, problem.x0).lower

@@ -62,6 +62,16 @@ def test_the_optimum_stays_the_optimum_of_a_function_that_falls_outside_its_box(
 
 
 @TRANSFORMS
+@pytest.mark.parametrize("name", ["sphere", "shifted_sphere"])
+def test_so_does_the_corner_of_a_box_that_leaves_out_a_built_in_optimum(transform, name):
+    whole = functions.get(name, 3)
+    corner = whole.x_opt + 1
+    problem = transform(Problem(whole.fun, Bounds(corner, corner + 1), f_opt=3.0, x_opt=corner))
+    np.testing.assert_allclose(problem.fun(problem.x_opt), 3)
+    assert once(jax.vmap(problem.fun), sample(problem)).min() > 3
+
+
+@TRANSFORMS
 @pytest.mark.parametrize("name", ["cec2006/g04", "cec2006/g05"])
 def test_constraints_move_with_the_optimum(transform, name):
     original = functions.get(name)
