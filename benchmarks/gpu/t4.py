@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
+from jaxsos._xla import platform
+
 # An open loop is one whose length the compiler does not know. A named scope of this form labels each.
 LABEL = "open_loop_{}"
 
@@ -74,6 +76,7 @@ def compiled_text(function: Callable[..., Any], *inputs: Any) -> str:
 
 
 def compiled(function: Callable[..., Any], *inputs: Any, card: str = "Tesla T4") -> Any:
+    """With the options of an eager `minimize`, of which release 0.2.0 had none."""
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=_description(card), topology="1x1x1"
     )
@@ -84,6 +87,8 @@ def compiled(function: Callable[..., Any], *inputs: Any, card: str = "Tesla T4")
     )
     # For a newer card XLA would time several kernels for each product, which needs the card.
     options = {} if card == "Tesla T4" else {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+    if hasattr(platform, "accelerator_options"):
+        options |= platform.accelerator_options(topology.devices[0])
     return jax.jit(function).lower(*shapes).compile(options)
 
 

@@ -7,7 +7,8 @@ program is set beside those of release 0.2.0, which compiled each cell apart. `-
 those, spread evenly over the suite, and scales their sum to all 29. The times are of the host's processor.
 
 `--lockstep` needs no CUDA. It runs the one program on the CPU with a small budget, and compares each cell
-with a search of its own.
+with a search of its own. A search can amplify rounding, so the same comparison is made for the CPU's own
+program with JAXSOS_REWRITE=0, which only adds its sums in another order.
 """
 
 import argparse
@@ -93,11 +94,21 @@ def beside_0_2(method: str, cells: int) -> None:
 
 def compare_in_lockstep(method: str) -> None:
     study = jaxsos.experiments.Study(methods=[method], problems=["cec2017"], dim=DIM, runs=2, max_evals=1000)
-    own = jaxsos.experiments.run_study(study).cells
+
+    def histories() -> np.ndarray:
+        return np.concatenate([cell.history for cell in jaxsos.experiments.run_study(study).cells])
+
+    own = histories()
     with mock.patch.object(program, "is_accelerator", lambda device: True):
-        together = jaxsos.experiments.run_study(study).cells
-    gaps = [np.abs(a.history / b.history - 1).max() for a, b in zip(together, own, strict=True)]
-    print(f"The largest relative difference in the histories of {len(gaps)} cells is {max(gaps):.1e}.")
+        together = histories()
+    with mock.patch.dict(os.environ, JAXSOS_REWRITE="0"):
+        rounded_otherwise = histories()
+    print("| Relative difference from each cell's own search | Largest to 200 evaluations ", end="")
+    print("| Median at 1,000 | Largest at 1,000 |\n|---|--:|--:|--:|")
+    for name, other in (("In lockstep", together), ("With JAXSOS_REWRITE=0", rounded_otherwise)):
+        gaps = np.abs(other / own - 1)
+        figures = gaps[:, :20].max(), np.median(gaps[:, -1]), gaps[:, -1].max()
+        print(f"| {name} |", *(f"{figure:.0e} |" for figure in figures))
 
 
 def main() -> None:

@@ -25,7 +25,7 @@ from jaxsos._problem.task import Task
 from jaxsos._xla.compat import may_rewrite, ordinary_path
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
 from jaxsos._xla.lapack import most_at_once
-from jaxsos._xla.platform import Form, in_form, tunes_cpu
+from jaxsos._xla.platform import Form, accelerator_options, in_form, tunes_cpu
 from jaxsos._xla.tracing import conversions
 
 T = TypeVar("T")
@@ -183,7 +183,7 @@ class _Compilation:
             # XLA compiles one stage while Python traces the next, so the longest goes first.
             for stage, level in levels.items():
                 lowered = stage.lower(task, method, numbers, key if stage is start else runs)
-                options = None if together else compiler_options(level, holds)
+                options = accelerator_options(device) if together else compiler_options(level, holds)
                 self._pending.append(pool.submit(with_caller_settings(lowered.compile), options))
         finally:
             pool.shutdown(wait=False)

@@ -7,6 +7,7 @@ A CPU takes runs one after another, and a branch costs it nothing. An accelerato
 import contextlib
 import enum
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -58,6 +59,17 @@ def default_platform() -> str:
 def branches_wait() -> bool:
     """Whether the host would wait at a branch. A stepwise program is likely to run on the default device."""
     return on_accelerator() or (traced_for.value is Form.STEPWISE and default_platform() != "cpu")
+
+
+def accelerator_options(device: Any) -> dict[str, Any]:
+    """Compiler options for a program of our own on this device.
+
+    XLA compiles each of a GPU's kernels an extra time, to choose between its own code and Triton's. That is
+    nearly half of all compiling. Triton needs compute capability 8, so an older card such as a T4 is spared.
+    """
+    capability = str(getattr(device, "compute_capability", ""))
+    lacks_triton = re.fullmatch(r"[1-7]\.\d", capability) is not None
+    return {"xla_gpu_experimental_enable_fusion_autotuner": False} if lacks_triton and may_rewrite() else {}
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:

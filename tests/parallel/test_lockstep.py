@@ -1,5 +1,7 @@
 """The program for an accelerator, run on the CPU: its results, its wasted rows and its memory."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from jaxsos._parallel import program as compiled
 from jaxsos._parallel import traced
 from jaxsos._parallel.program import Chunk, stages
 from jaxsos._xla.compat import may_rewrite
-from jaxsos._xla.platform import Form, traced_for
+from jaxsos._xla.platform import Form, accelerator_options, traced_for
 
 BOX = [(-5, 5)] * 4
 
@@ -72,6 +74,22 @@ def test_every_method_gives_in_lockstep_what_it_gives_on_a_cpu(name, monkeypatch
     if name in SAMPLE:
         monkeypatch.setattr(compiled, "is_accelerator", lambda device: True)
         assert_same(jaxsos.minimize(**options), apart)
+
+
+@pytest.mark.slow
+def test_the_defaults_finish_takes_the_same_steps_in_lockstep():
+    """A difference quotient has half the digits of its values, so the two part by more than rounding."""
+    job = make_job(lambda x: jnp.log1p(bowl(x)) + 1, BOX, key=0, max_evals=120)
+    together, apart = (once(program(together, 3), *job[:3]) for together in (True, False))
+    np.testing.assert_allclose(together.history, apart.history, rtol=1e-5)
+    assert apart.fun.max() < 1.001, "CMA-ES alone is far slower"
+
+
+@pytest.mark.parametrize("capability", ["7.5", "8.9", "12.0", "gfx90a", None])
+def test_only_a_card_without_triton_skips_the_choice_of_kernels(capability):
+    options = accelerator_options(SimpleNamespace(compute_capability=capability))
+    assert bool(options) == (capability == "7.5" and may_rewrite())
+    jax.jit(jnp.negative).lower(1.0).compile(options)  # XLA refuses an option that it does not know.
 
 
 @pytest.mark.slow
