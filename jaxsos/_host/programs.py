@@ -23,8 +23,10 @@ from jaxsos._host.packing import Packed, pack
 from jaxsos._problem.task import Task
 from jaxsos._stepping import machine
 from jaxsos._stepping.machine import Counts, Position
+from jaxsos._util.jit_cache import make_room_for_code
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
 from jaxsos._xla.platform import default_platform
+from jaxsos._xla.tracing import conversions
 
 T = TypeVar("T")
 
@@ -57,18 +59,21 @@ def _program(arrays: int, one_kernel: bool = False) -> Callable[[Callable[..., T
     """
 
     def decorate(function: Any) -> Any:
-        @functools.wraps(function)
-        def joined(*arguments: Any) -> Any:
-            return for_cpu(lambda *data: function(*data, *arguments[arrays:]))(*arguments[:arrays])
-
         @functools.cache
         def jitted(cpu: bool) -> Any:
+            @functools.wraps(function)
+            def traced(*arguments: Any) -> Any:
+                make_room_for_code()
+                if not (cpu and one_kernel):
+                    return function(*arguments)
+                return for_cpu(lambda *data: function(*data, *arguments[arrays:]))(*arguments[:arrays])
+
             static = range(arrays, function.__code__.co_argcount)
-            options = compiler_options() if cpu else None
             return jax.jit(
-                joined if cpu and one_kernel else function, static_argnums=static, compiler_options=options
+                traced, static_argnums=static, compiler_options=compiler_options() if cpu else None
             )
 
+        conversions.cache_clearers.append(jitted.cache_clear)
         return functools.wraps(function)(lambda *arguments: jitted(default_platform() == "cpu")(*arguments))
 
     return decorate

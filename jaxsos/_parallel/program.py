@@ -22,6 +22,7 @@ from jaxsos._engine.result import Result
 from jaxsos._parallel.threads import cores, with_caller_settings
 from jaxsos._problem.several import Alternatives, Stack, all_functions
 from jaxsos._problem.task import Task
+from jaxsos._util.jit_cache import make_room_for_code
 from jaxsos._xla.compat import may_rewrite, ordinary_path
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
 from jaxsos._xla.lapack import most_at_once
@@ -166,6 +167,7 @@ class _Compilation:
     """A program that is traced at once, and that XLA then compiles in other threads."""
 
     def __init__(self, job: Job, polish: Polish | None, device: Any, capacity: int, exact: bool) -> None:
+        make_room_for_code()
         self._device, self._capacity, together = device, capacity, is_accelerator(device)
         self.is_shared = len(all_functions(job.task)) > 1
         given = (job.task, job.method, np.zeros(3, "int32"), job.key)

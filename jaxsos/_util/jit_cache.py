@@ -1,7 +1,9 @@
-"""`jax.jit` for functions whose arguments' structure can hold on to the user's objects."""
+"""Limits on the compiled code that is kept, which also holds on to the user's objects."""
 
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,6 +15,32 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _STRUCTURES_KEPT = 32
+# How many of the process's memory mappings were left the last time that our programs were dropped.
+_mappings_of_others = 0
+
+
+def _mappings() -> tuple[int, int]:
+    """How many memory mappings this process has, and how many Linux allows it."""
+    used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    return used, int(Path("/proc/sys/vm/max_map_count").read_text())
+
+
+def make_room_for_code() -> None:
+    """Drop our compiled programs if they have taken half of the memory mappings that were left to them.
+
+    Each kernel on a CPU takes a few mappings, so one search can take thousands. Linux usually allows 65,530,
+    and past that XLA fails to compile, or aborts the process.
+    """
+    global _mappings_of_others
+    try:
+        used, most = _mappings()
+    except (OSError, ValueError):  # Another system.
+        return
+    if used > (_mappings_of_others + most) / 2:
+        for clear in conversions.cache_clearers:
+            clear()
+        gc.collect()
+        _mappings_of_others = _mappings()[0]
 
 
 @jax.tree_util.register_static
@@ -31,6 +59,7 @@ def bounded_jit(function: Callable[P, T], static_argnums: tuple[int, ...] = ()) 
         output_structures = []
 
         def on_leaves(*leaves: Any) -> tuple[list[Any], _Place]:
+            make_room_for_code()
             args, kwargs = structure.unflatten(leaves)
             for k, value in zip(static_argnums, static, strict=True):
                 args[k] = value
