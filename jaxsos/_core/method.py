@@ -17,6 +17,7 @@ from jaxsos._core.overrides import refuse_misspelt_overrides
 from jaxsos._core.random import Stream
 from jaxsos._core.rows import take
 from jaxsos._util.checks import whole_number
+from jaxsos._xla.arithmetic import fraction
 
 
 class Details(NamedTuple):
@@ -79,7 +80,7 @@ class Context(NamedTuple):
     @property
     def progress(self) -> Array:
         """The fraction of the budget that is spent."""
-        return self.nfev.astype(self.lower.dtype) / self.max_evals.astype(self.lower.dtype)
+        return fraction(self.nfev, self.max_evals, self.lower.dtype)
 
     @property
     def half_width(self) -> Array:
