@@ -6,6 +6,7 @@ true +inf is the largest finite number.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,6 +38,7 @@ def _largest(dtype: Any) -> tuple[Any, Any]:
     return largest, np.nextafter(largest, 0, dtype=dtype)
 
 
+@jax.jit
 def to_scores(value: Array, violation: Array | None) -> Scores:
     """NaN becomes +inf, +inf the largest float, and the largest float the one below it."""
     largest, below = _largest(value.dtype)

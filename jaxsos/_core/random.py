@@ -6,6 +6,7 @@ has no 64-bit integers.
 """
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -55,6 +56,7 @@ def _is_widened(seed: Array) -> bool:
     return seed.dtype == np.uint64 and seed.ndim == 1
 
 
+@jax.jit  # A search folds dozens of times, and JAX then traces and lowers this once.
 def fold(seed: Array, number: Array | int) -> Array:
     """A new seed for each `number`."""
     if _is_widened(seed):
@@ -63,6 +65,15 @@ def fold(seed: Array, number: Array | int) -> Array:
     if seed.dtype == np.uint64:
         return _mix64(seed ^ (word * np.uint64(0xD1342543DE82EF95)))
     return _mix32(seed ^ (word * np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32)))
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _hashed(seed: Array, offset: Any, salt: Any, shape: tuple[int, ...]) -> Array:
+    """Random words for consecutive positions. `offset` is the first position times the golden constant."""
+    counter = lax.iota(seed.dtype, math.prod(shape)).reshape(shape)
+    if seed.dtype == np.uint64:
+        return _mix64(counter * np.uint64(_GOLDEN_64) + (seed + offset))
+    return _mix32(_mix32(counter * np.uint32(_GOLDEN_32) + (seed[0] + offset)) ^ (seed[1] + salt))
 
 
 class Stream:
@@ -147,15 +158,11 @@ class Stream:
 
     def _bits(self, shape: Shape) -> Array:
         shape = (shape,) if isinstance(shape, int) else shape
-        start, size = self._position, math.prod(shape)
-        self._position += size
-        counter = lax.iota(self._seed.dtype, size).reshape(shape)
-        if self._wide:
-            return _mix64(
-                counter * np.uint64(_GOLDEN_64) + (self._seed + np.uint64(start * _GOLDEN_64 % 2**64))
-            )
-        first = self._seed[0] + np.uint32(start * _GOLDEN_32 % 2**32)
-        return _mix32(_mix32(counter * np.uint32(_GOLDEN_32) + first) ^ (self._seed[1] + self._salt))
+        start, self._position = self._position, self._position + math.prod(shape)
+        offset = (
+            np.uint64(start * _GOLDEN_64 % 2**64) if self._wide else np.uint32(start * _GOLDEN_32 % 2**32)
+        )
+        return _hashed(self._seed, offset, self._salt, tuple(shape))
 
 
 def _ascending(arrays: Sequence[Array]) -> list[Array]:

@@ -131,12 +131,17 @@ def _has_user_loop(program: ClosedJaxpr | Jaxpr, is_users: bool = False) -> bool
     return False
 
 
+@functools.cache  # NumPy is slow to name a dtype.
+def _is_usual(dtype: Any) -> bool:
+    return str(dtype) in _DTYPES
+
+
 def _fits_one_kernel(operation: JaxprEqn) -> bool:
     name = operation.primitive.name
     if name in CALLS:
         return True
     outputs: list[Any] = [variable.aval for variable in operation.outvars]
-    if not all(str(output.dtype) in _DTYPES and output.size <= _LARGEST_ARRAY for output in outputs):
+    if not all(_is_usual(output.dtype) and output.size <= _LARGEST_ARRAY for output in outputs):
         return False
     if name in PLAIN or plain_form(operation) or (name.startswith("scatter") and VERSION >= (0, 12)):
         return True
@@ -185,6 +190,7 @@ def _as_one_kernel(program: ClosedJaxpr, inputs: list[Any], replaced: Replaced) 
     return [given[x] if array is None else array for x, array in zip(outputs, made, strict=True)]
 
 
+@jax.jit
 def _starts_with_zero(array: Array) -> Array:
     bits = key_as_bits(array)
     first = lax.reshape(lax.slice(bits, (0,) * bits.ndim, (1,) * bits.ndim), ()) if bits.ndim else bits
