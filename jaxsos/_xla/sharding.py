@@ -129,7 +129,10 @@ class Placement(NamedTuple):
         if not (axes := tuple(name for name in _axes(self.mesh, AxisType.Explicit) if name in automatic)):
             return function(*inputs)
         specs = jax.tree.unflatten(structure, self.specs)
-        return sealed(jax.sharding.explicit_axes(function, axes=axes, in_sharding=specs), self.mesh)(*inputs)
+        # With `jit`, the operations of its derivatives are made on the explicit axes too. Otherwise `vmap`
+        # would split some of their arrays and not others.
+        explicit = jax.sharding.explicit_axes(jax.jit(function), axes=axes, in_sharding=specs)
+        return sealed(explicit, self.mesh)(*inputs)
 
 
 def with_plain_type(array: Any) -> tuple[Any, Callable[[Any], Any]]:

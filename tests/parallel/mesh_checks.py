@@ -85,12 +85,19 @@ def test_each_device_solves_its_own_share_of_a_vmap(kind, closes):
 
 @KINDS
 def test_each_device_takes_the_gradients_of_its_own_problems(kind):
-    # On an explicit axis JAX cannot batch the second derivatives of a loop or a custom rule.
-    fun = bowl if kind == AxisType.Auto else lambda x, centre: jnp.sum((x - centre) ** 2)
-    slope = jax.grad(lambda centre: jaxsos.minimize(fun, BOX, args=(centre**2 / 2,), **DE).x[0])
+    # Before 0.10, JAX itself cannot batch the gradient of a loop over an explicit axis.
+    loops = kind == AxisType.Auto or jax.__version_info__ >= (0, 10)
+    fun = bowl if loops else lambda x, centre: jnp.sum((x - centre) ** 2)
+
+    def best(centre):
+        return jaxsos.minimize(fun, BOX, args=(centre**2 / 2,), **DE).x[0]
+
     with jax.set_mesh(mesh_of(kind)):
-        found = jax.jit(jax.vmap(slope))(split(CENTRES, mesh_of(kind)))
-    np.testing.assert_allclose(found, CENTRES, rtol=1e-6)
+        centres = split(CENTRES, mesh_of(kind))
+        np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(best)))(centres), CENTRES, rtol=1e-6)
+        if kind == AxisType.Explicit:
+            of_sum = jax.jit(jax.grad(lambda centres: jax.vmap(best)(centres).sum()))
+            np.testing.assert_allclose(of_sum(centres), CENTRES, rtol=1e-6)
 
 
 def test_the_default_splits_a_vmap_that_only_the_compiler_knows_to_be_sharded():
