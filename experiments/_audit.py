@@ -73,7 +73,7 @@ def audit(
         runs: Runs on each function, shifted and not.
         max_evals: Evaluations per run. A budget that solves both versions of a function hides a bias on it.
         seed: The seed of the runs and of the shifts.
-        keep_box: Leave the box where it is. This also measures a liking for the box's centre.
+        keep_box: Leave the box where it is. This also measures a bias towards the box's centre.
 
     Examples:
         >>> found = jaxsos.experiments.audit("de", dim=2, runs=5, max_evals=200)

@@ -108,7 +108,7 @@ def results_of_tables(
     grids: Sequence[Grid], named: NamedColumns, decimal: str | None, *, maximize: bool
 ) -> Results:
     """Tables of runs as results, with no study to say what the optima are."""
-    # A heading that the files of several methods share is no method's name.
+    # With a file for each method, a heading that all the files share must name a problem, not a method.
     shared = set.intersection(*(set(grid.header.cells) for grid in grids)) if len(grids) > 1 else set()
 
     def is_problem(text: str) -> bool:
@@ -117,7 +117,8 @@ def results_of_tables(
     if not maximize:
         _refuse_maximized(grids)
     samples = [(grid, sample) for grid in grids for sample in read_runs(grid, named, decimal, is_problem)]
-    # Runs of one problem must all be in one measure.
+    # A study's results.csv has both values and errors. Its errors are used only on the problems for which
+    # every table has errors, since errors cannot be compared with values.
     lacking = {(s.problem, s.dim) for _, s in samples if s.errors is None and not holds_errors(s)}
     cells = []
     for grid, sample in samples:
@@ -159,7 +160,7 @@ def _refuse_maximized(grids: Sequence[Grid]) -> None:
 
 
 def _spellings(name: str) -> set[str]:
-    """For cec2013/f5: also F5, 5 and opfunu's F52013."""
+    """The ways in which a table may write `name`. For cec2013/f5 they include F5, 5 and opfunu's F52013."""
     suite, _, short = name.rpartition("/")
     if not suite:
         return {plain_label(name)}
@@ -260,7 +261,11 @@ def _check_cec2017_numbers(samples: Sequence[Sample], pairs: Iterable[tuple[Samp
 
 
 def _refuse_other_measure(pairs: Iterable[tuple[Sample, Cell]], errors: bool) -> None:
-    """Read in the wrong measure, runs would seem to beat the optimum, or to miss a negative one by far."""
+    """Refuse numbers that look like errors but are headed as values, or the reverse.
+
+    There are two signs: a run that beats the optimum, and values that lie nearer to 0 than to the optimum
+    without being negative.
+    """
     for sample, problem in pairs:
         values = sample.values[(sample.violation == 0) & np.isfinite(sample.values)]
         if problem.f_opt is None or len(values) == 0 or sample.errors is not None:

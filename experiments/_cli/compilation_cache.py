@@ -11,7 +11,7 @@ _MOST_BYTES = 2**30
 
 
 def use_compilation_cache() -> None:
-    """Keep all compiled code for the next command. What the user has set in JAX's own variables stands."""
+    """Keep all compiled code for the next command. The user's own settings of JAX's cache come first."""
     settings: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0}
     config = jax.config.values
     if config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"] is None:

@@ -56,7 +56,7 @@ def parse_option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"--option {text} has no value; write NAME=VALUE, such as pop_size=100")
-    # TOML would leave Python's spellings as text, and the text "False" is true.
+    # True, False and None are not valid TOML. They would stay text, and "False" would count as true.
     if value.strip() in _CONSTANTS:
         return name.strip(), _CONSTANTS[value.strip()]
     try:

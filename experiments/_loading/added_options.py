@@ -1,7 +1,8 @@
 """Options that a class gained after its first release. At its default, such an option is not in a cell's ID.
 
-Otherwise every new option would orphan the finished cells of every stored study. So a new option's default
-must leave the search as it was. A new method gets a line in the table below, and that line never changes.
+Otherwise a new option would change the IDs, and stored studies would no longer find their finished cells.
+So a new option's default must leave the search as it was. A new method gets a line in the table below, and
+that line never changes.
 """
 
 import dataclasses

@@ -17,7 +17,7 @@ from jaxsos.experiments._loading.state_digest import state_of
 
 
 class Doubt(NamedTuple):
-    """A change that was seen, or with `unseen` the part in which one cannot be ruled out."""
+    """Why a cell may be stale. `unseen` names a part that cannot be checked; None means a change was seen."""
 
     unseen: str | None = None
 
@@ -26,10 +26,11 @@ class Evidence(NamedTuple):
     """What is known of an object beyond its fingerprint. A cell stores `digests()`.
 
     Attributes:
-        state: A digest of all that it holds.
-        hidden: Something whose contents that digest lacks.
-        trace: A digest of what JAX traces, if that is all that it does.
-        blind_spot: Looks for something that its fingerprint lacks. Only a cell from 0.1.0 needs that.
+        state: A digest of everything that the object holds or names.
+        hidden: A part of the object that `state` could not read, or None.
+        trace: A digest of the computation that JAX traces. None for a method, and for a problem that calls
+            Python during a search.
+        blind_spot: Finds a part of the object that its fingerprint misses. Only cells from 0.1.0 need it.
     """
 
     state: str
@@ -84,7 +85,7 @@ def _trace_digest(problem: Problem, variables: Any) -> str | None:
         task = make_job(
             dataclasses.replace(problem, bounds=box, x0=None, scale=None), key=0, method="de", max_evals=50
         ).task
-    except Exception:  # The study's own check of the problem reports it, with the key to blame.
+    except Exception:  # Planning the cell raises it again, and names the study's entry.
         return None
     point = jax.ShapeDtypeStruct(task.lower.shape, task.dtype)
     return task.functions.with_rules(point, derivatives=True).fingerprint()

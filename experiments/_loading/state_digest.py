@@ -1,4 +1,4 @@
-"""A digest of everything that a Python object holds or names, which says when there is more than it can see.
+"""A digest of everything that a Python object holds or names, and a note of any part that cannot be read.
 
 It follows code through closures, globals, imports and classes, the user's and any installed package's. Only
 the known libraries of `origins` go by name. Other objects give their state as they would to `pickle`.
@@ -54,7 +54,8 @@ class _Walk:
     def __init__(self, seen: dict[int, tuple[int, object]]) -> None:
         self.seen = seen  # Holding each object keeps its id from being used again.
         self.hidden: str | None = None
-        # A module can be handed from one function to another, so any word met may name its attribute.
+        # A module can be passed from one function to another. So every name and string met on the walk is
+        # kept, and a module's attributes of those names are digested too.
         self.words: set[str] = set()
         self.followed: dict[types.ModuleType, set[str]] = {}
 

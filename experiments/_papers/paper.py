@@ -34,7 +34,7 @@ class Published(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A second reading of the paper. The study `NAME-suffix` reruns part of `NAME` under it."""
+    """A second interpretation of the paper. The study `NAME-suffix` reruns part of `NAME` under it."""
 
     suffix: str
     label: str

@@ -144,7 +144,7 @@ def tally_table(pairs: Sequence[Pair]) -> Table:
 
 
 def pairs_csv(pairs: Sequence[Pair]) -> str:
-    # A printed figure keeps its digits, and its minus sign is no formula to be defused.
+    # A published figure is text, to keep its digits. Wrapped, a negative one gets no apostrophe in the CSV.
     rows = [pair._replace(published=_Printed(pair.published)) for pair in pairs]  # type: ignore[arg-type]
     return csv_text([Pair._fields, *rows])
 

@@ -21,7 +21,7 @@ _PAGE_HEIGHT = 8.0
 
 
 def _only(results: Results, wanted: Callable[[Cell], bool]) -> Results:
-    """The cells that have what a figure needs. Imported methods come last, so no colour changes."""
+    """The cells that a figure can draw. Imported methods come last, so dropping them changes no colour."""
     cells = tuple(filter(wanted, results.cells))
     imported = {cell.method for cell in results.cells if cell.imported}
     methods = tuple(label for label in results.methods if label not in imported)

@@ -17,7 +17,7 @@ _LATEX_LETTERS = 50  # Longer text is wrapped.
 
 @dataclass(frozen=True)
 class Number:
-    """A figure with its format, then a deviation and a test's mark. CSV has the whole figure alone."""
+    """A formatted number, followed by a deviation and a test's mark. CSV has only the value, unrounded."""
 
     value: float | None
     format: str = ".2e"
@@ -108,7 +108,7 @@ class Table:
     def csv(self) -> str:
         rows = [[item.value if isinstance(item, Number) else item for item in row] for row in self.rows]
         text = csv_text([self.header, *rows])
-        # Without the mark, Excel reads UTF-8 as the local code page.
+        # Without a byte-order mark, Excel reads UTF-8 as the local code page.
         return text if text.isascii() else f"\ufeff{text}"
 
     def html(self) -> str:

@@ -135,7 +135,8 @@ class Execution:
             compiling = prepared.wait() / len(group.work)
             finished = self._in_lockstep(prepared) if group.way is Way.LOCKSTEP else {}
         except Exception as error:
-            # A full disk is no cell's fault, and one process cannot try other groups than the rest do.
+            # The group is split to find the cell at fault. That would not help with an OSError, such as a
+            # full disk, and on several hosts it would put this process out of step with the others.
             halves = [] if isinstance(error, OSError) or distributed.count() > 1 else group.halves()
             for work in [] if halves else group.work:
                 self._fail(work, error)
@@ -149,7 +150,7 @@ class Execution:
             self._run_group(_Prepared(half))
 
     def _finish(self, work: Work, prepared: _Prepared, made: _Made | None, compiling: Times) -> None:
-        """Run the cell unless it is `made`, and store it."""
+        """Store a cell. `made` holds its results if it ran in a batch; otherwise it is run here."""
         try:
             arrays, times = made or self._by_itself(work, prepared)
         except Exception as error:

@@ -17,8 +17,9 @@ _MOST_CODES = 32
 _MOST_DATA_BYTES = 2**28
 # The most cells in one batch of an accelerator.
 _MOST_IN_LOCKSTEP = 256
-# A CPU's shared program takes about a microsecond more for each batch of points. From this many batches a
-# run, as in the papers' sequential schedule, that costs a cell of 30 runs more than compiling its own would.
+# On a CPU, a shared program takes about a microsecond longer for each batch of points. Beyond this many
+# batches in a run, as in the papers' sequential schedule, a cell of 30 runs loses more time that way than
+# it would by compiling its own program.
 _MOST_BATCHES = 50_000
 
 
@@ -51,7 +52,7 @@ class Group(NamedTuple):
     """Cells that use one program.
 
     Attributes:
-        blocks: For each different code of the functions, the cells that have it.
+        blocks: The cells, in lists whose problems have the same code and differ only in their data.
         spare: In lockstep, cells that fill up each block to the size that the program was compiled for.
     """
 
@@ -80,7 +81,7 @@ class Group(NamedTuple):
 
 
 def groups_of(work: Iterable[Work], *, in_lockstep: bool) -> Iterator[Group]:
-    """On a CPU, the way in which a cell is run follows from that cell alone, and so does its rounding."""
+    """The groups to run. On a CPU a cell's `Way`, and so its rounding, does not depend on the other cells."""
     for same_shape in _sorted_by(work, lambda each: each.cell.kind.shape if each.cell.kind else each.cell.id):
         if same_shape[0].cell.kind is None:
             yield Group(Way.ALONE, [same_shape])

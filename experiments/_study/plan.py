@@ -139,7 +139,7 @@ def _expand(study: Study) -> tuple[list[PlannedMethod], list[PlannedProblem], li
     keys = [entry_key("methods", i, entry.method) for i, entry in enumerate(entries)]
     items = enumerate(check_list("problems", study.problems, MOST_CELLS))
     listed = [problem for index, item in items for problem in list_problems(index, item, study)]
-    # Sizes come first: a sweep or a dimension that is too large must not be built to be refused.
+    # Sizes are checked before anything is built, since a huge sweep or dimension could exhaust the memory.
     width = sum(map(sweep_size, keys, entries))
     dims = [problem_dims(key, entry, study) for key, entry, _ in listed]
     runs = [_runs_on(problem, study) for problem, some in zip(listed, dims, strict=True) for _ in some]
@@ -244,7 +244,7 @@ def _cell(
     )
     with blame(f"{method.key} on {problem.key}"):
         kind = kind_of(cell.job(range(cell.runs)))
-    # Equal codes are kept once, since each holds a traced function.
+    # Cells with equal `kind.code` share one copy of it, which saves memory: it holds a traced function.
     return (
         cell
         if kind is None

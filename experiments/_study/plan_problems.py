@@ -46,7 +46,7 @@ class PlannedProblem(NamedTuple):
 
 
 class ListedProblem(NamedTuple):
-    """One problem of an entry, with the key to blame, and the suite that the entry named."""
+    """One problem of an entry, with the entry's name for messages, and the suite that the entry named."""
 
     key: str
     entry: ProblemEntry
@@ -170,7 +170,8 @@ def _plan(
     name = name or getattr(problem.fun, "__name__", "problem")
     code, evidence = None, None
     if file or isinstance(entry.problem, Problem):
-        # The source alone would miss data that the file loads; the objects alone, code behind a wrapper.
+        # Both the file's text and the objects are hashed. The text misses data that the file loads, and the
+        # objects miss code behind a wrapper.
         code = fingerprint([file and file.digest, problem.fun, problem.ineq, problem.eq, problem.integrality])
         with importable(file):
             is_moved = entry.shift is not None or entry.rotate is not None

@@ -27,7 +27,10 @@ def _violations(cell: Cell) -> np.ndarray:
 
 
 def standing(row: Row) -> tuple[np.ndarray, np.ndarray]:
-    """Each method's mean loss, and a key ranked before it: its infeasible runs, then their violation."""
+    """Each method's mean loss, and its rank by feasibility, which decides before the loss does.
+
+    That rank is by the share of infeasible runs, and then by the mean violation.
+    """
     means = [summarize(losses(cell)[cell.feasible]).mean if cell.feasible.any() else np.inf for cell in row]
     infeasible = [np.mean(~cell.feasible) for cell in row]
     return np.array(means), rank([_violations(cell).mean() for cell in row], infeasible)
@@ -43,7 +46,7 @@ def compare_study(results: Results, control: str | None, alpha: float) -> Compar
 
 
 def control_of(results: Results, comparison: Comparison | None) -> str:
-    """The one named, or the best ranked. With no comparison, on the problem that most have finished."""
+    """The named control, or else the best ranked: over all problems, or on the one with the most cells."""
     if results.control is not None:
         return results.control
     if comparison is not None:

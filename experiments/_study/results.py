@@ -41,9 +41,9 @@ class Cell:
         feasible: Whether each meets the constraints.
         nfev: The evaluations that each run used.
         nfev_to_target: The evaluations after which each run was solved, or -1.
-        history: The best value so far at each checkpoint.
+        history: The best value so far, at each of `history_evals`.
         history_violation: Its violation.
-        history_evals: The checkpoints' evaluation counts, shared by all runs.
+        history_evals: The evaluation counts at which the history was recorded, shared by all runs.
         wall_seconds: The time that the cell took, with its share of compilation.
         cpu_seconds: The same in processor time, over all threads.
         environment: The versions and the device that it ran with.
@@ -163,7 +163,7 @@ class Results:
         return table | _point_columns(self.cells) if points else table
 
     def history_table(self) -> Columns:
-        """A row for each run and checkpoint, in the same form.
+        """A row for each run and point of its history, in the form of `run_table`.
 
         The columns are `method`, `problem`, `dim`, `run`, `evals`, `fun`, `error` and `violation`.
         """

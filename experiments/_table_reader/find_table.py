@@ -38,7 +38,7 @@ def _split_at_header(lines: list[Line]) -> tuple[Line, Line, list[Line]]:
 
 
 def _first_wide_line(lines: list[Line]) -> int:
-    """The header is usually the first line as wide as the data, less the corner. It may hold numbers."""
+    """The likely header: the first line as wide as the data, or one cell short. It may hold numbers."""
     widths = Counter(line.filled for line in lines if line.filled > 1 and any(map(readings, line.cells)))
     if not widths:
         raise ValueError("no row of numbers was found; give a row for each run, or for each problem")
@@ -90,7 +90,7 @@ def _drop_empty_columns(above: Line, header: Line, body: list[Line]) -> tuple[Li
     width = max(len(line.cells) for line in lines)
     if width > MOST_METHODS * 40:
         raise ValueError(f"it has {width} columns; give at most {MOST_METHODS} methods")
-    # R's write.table leaves the corner out.
+    # R's write.table gives the column of row names no heading, so its header is one cell short.
     one_short = all(len(line.cells) == len(header.cells) + 1 == line.filled for line in body)
     named_rows = one_short and len({line.cells[0] for line in body}) == len(body) > 0
     numbered = named_rows and all(line.cells[0].isdecimal() and not readings(line.cells[1]) for line in body)

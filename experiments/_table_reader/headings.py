@@ -92,7 +92,7 @@ def statistic_of(label: str) -> str | None:
 
 
 def looks_like_problem(label: str) -> bool:
-    """As do "F3", "g06", "F1: Zakharov", "CEC2017 F5" and a built-in problem's name."""
+    """True of labels such as "F3", "g06", "F1: Zakharov", "CEC2017 F5" and a built-in problem's name."""
     numbered = re.match(r"(?i)cec|([fg]|func(tion)?|problem)[ _]?\d+(?![a-z]|-[a-z])", label)
     return bool(numbered) or canonical_name(label) in ENTRIES
 

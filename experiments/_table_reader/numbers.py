@@ -9,7 +9,7 @@ from collections.abc import Iterable
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _DASHES = str.maketrans(dict.fromkeys("−–—‐‑", "-"))
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)")
-# Papers put a test's outcome after a number. Accountants write −5 as "5-", so that form is no mark.
+# Papers put a test's outcome after a number. "5-" is not taken for one, since it may mean −5.
 _TEST_MARK = re.compile(r"(?<=[\d)])( ?(\([-+=≈~]\)|[+=≈~†‡↑↓]|\*+)| -|(?:(?<=e[-+]\d\d)|(?<=\)))-)$")
 
 
@@ -36,7 +36,7 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def has_fractions(cells: Iterable[str]) -> bool:
-    """Whether some number is surely not whole, so that the column counts nothing."""
+    """Whether some cell is a fraction whatever the decimal mark, so the column cannot number runs."""
     found = (readings(cell).values() for cell in cells)
     return any(values and not any(value.is_integer() for value in values) for values in found)
 

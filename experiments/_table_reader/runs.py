@@ -122,7 +122,7 @@ def _without_statistics(grid: Grid, layout: ColumnRoles) -> Grid:
 
 
 def _with_one_spelling(grid: Grid, layout: ColumnRoles, column: int) -> Grid:
-    """SOS and sos are one name, unless both have a run in the same place, as jDE and JDE would."""
+    """Merge spellings such as SOS and sos. Two that both have the same run, as jDE and JDE would, differ."""
     others = [c for role in ("method", "problem", "dim", "run") for c in layout.roles[role] if c != column]
     places: dict[str, Counter[tuple[str, ...]]] = defaultdict(Counter)
     for line in grid.body:
@@ -177,7 +177,7 @@ def _decimal_mark(grid: Grid) -> str | None:
 
 
 def _numbers(grid: Grid, columns: list[int], decimal: str | None, blank: bool = False) -> np.ndarray:
-    """With NaN where a cell says so, and with `blank` where it is empty too."""
+    """The numbers in `columns`. A cell that says NaN gives NaN, and with `blank` so does an empty one."""
     unknown = np.array(
         [[line.cells[c].lower() in ("nan", *[""] * blank) for c in columns] for line in grid.body]
     )

@@ -69,7 +69,7 @@ def _labels_rows(grid: Grid, column: int, wanted: str | None) -> bool:
 
 
 def _refuse_stray_rows(grid: Grid, column: int, labels: Sequence[str], wanted: str | None) -> None:
-    """Most rows are about to be dropped. None of them may be a problem's only row, or another header."""
+    """Refuse a second header, or results not labelled as a statistic. Either would be dropped unnoticed."""
     counts, methods = Counter(labels), set(grid.header.cells[column + 1 :]) - {""}
     for line, label in zip(grid.body, labels, strict=True):
         name = " ".join(filter(None, line.cells[: column + 1]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsos.experiments._table_reader.headings import looks_like_problem, statistic_of
 
-# Any label with one of these words is in doubt. "Sum" is not among them: several test functions have it.
+# A row whose name has one of these words may be a total. "Sum" is left out: test functions' names have it.
 _TELLING = re.compile(r"(sub)?totals?|mean|average|avg|rank(s|ings?)?|wins|overall|friedman|wilcoxon|std|sd")
 _SUMMING = re.compile(
     rf"{_TELLING.pattern}|sum|ave|median|geomean|best|worst|min|max|stdev|deviation|scores?|count|pvalues?"

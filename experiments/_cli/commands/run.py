@@ -152,7 +152,7 @@ def _run_suite(selection: Selection, method: Method, arguments: argparse.Namespa
 
 
 def _file_for(problem: Problem, checkpoint: Path | None) -> Path | None:
-    """For "search.npz", such as "search-cec2017-f1.npz"."""
+    """The checkpoint of one problem of a suite: "search.npz" becomes "search-cec2017-f1.npz"."""
     return checkpoint and checkpoint.with_stem(f"{checkpoint.stem}-{problem.name.replace('/', '-')}")
 
 
@@ -188,7 +188,7 @@ def _search(
         )
         result = jax.device_get(found)
     fitted = method.for_problem(problem.dim, max_evals)
-    if checkpoint is not None and resumes:  # A search keeps the size that it began with.
+    if checkpoint is not None and resumes:  # A resumed search keeps its first population size.
         fitted = fitted.replace(pop_size=read_checkpoint(checkpoint).header["options"]["pop_size"])
     report = {
         "format": JSON_FORMAT,
@@ -254,7 +254,7 @@ def _bounds(words: list[str] | None) -> np.ndarray | None:
 
 
 def _check_pictures(problem: Problem, arguments: argparse.Namespace) -> None:
-    """Before the runs, so that a slip in a name does not cost them."""
+    """Check --plot and --animate before the search, so that a mistake in either does not waste it."""
     if arguments.plot is not None:
         check_choice("plot file ending", arguments.plot.suffix.lower(), (".png", ".pdf", ".svg"))
     if arguments.animate is not None:
