@@ -133,7 +133,7 @@ def g13(x: Array) -> Terms:
 def g14(x: Array) -> Terms:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
     c = [-6.089, -17.164, -34.054, -5.914, -24.721, -14.986, -24.1, -10.708, -26.662, -22.179]
-    # On a wall x ln x takes its limit, 0, where the official code gives NaN.
+    # Where a variable is 0, x ln x takes its limit, 0, where the official code gives NaN.
     log_share = jnp.log(jnp.where(x == 0, 1, x)) - jnp.log(jnp.sum(x))
     h = [x1 + 2 * x2 + 2 * x3 + x6 + x10 - 2, x4 + 2 * x5 + x6 + x7 - 1, x3 + x7 + x8 + 2 * x9 + x10 - 1]
     return jnp.sum(x * (constant(c, x) + log_share)), [], h

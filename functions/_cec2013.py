@@ -76,7 +76,7 @@ def _composed(
 
 
 def competition_problem(fun: Partial, optimum: np.ndarray, bias: float) -> Problem:
-    """With the box and the threshold that CEC2013 and its successors share."""
+    """A problem with the box and the thresholds that CEC2013, CEC2017 and CEC2022 share."""
     box = cube(-100, 100, len(optimum))
     return Problem(fun, box, f_opt=float(bias), x_opt=optimum.copy(), tolerance=1e-8, zero_below=1e-8)
 

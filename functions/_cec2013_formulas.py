@@ -1,6 +1,6 @@
 """The basic functions of CEC2013, as the official C code computes them.
 
-Each takes its constant data and then y = x − shift. Runs of rotations and scalings arrive multiplied
+Each takes its constant data and then y = x − shift. Consecutive rotations and scalings arrive multiplied
 together, as one linear map: a matrix that acts from the right, or a vector if the map is diagonal.
 The maps pad their output with zeros to fill the CPU's vector registers, so z may be longer than y.
 """
@@ -153,7 +153,11 @@ def expanded_schaffer(first: Array, second: Array, y: Array) -> Array:
 
 
 def blend(squares: list[Array], dim: int, widths: Array, values: list[Array]) -> Array:
-    """A composition's mean of its parts' `values`, weighted by the squared distance to each one's optimum."""
+    """A composition's weighted mean of its parts' `values`.
+
+    `squares` holds d², the squared distance to each part's optimum, and `widths` each part's σ. A part's
+    weight is exp(−d²/(2 D σ²))/d. At its own optimum, a part has all the weight.
+    """
     decays = [square * (0.5 / dim / widths[i] ** 2) for i, square in enumerate(squares)]
     least = lax.stop_gradient(functools.reduce(jnp.minimum, decays))
 

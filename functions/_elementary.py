@@ -1,6 +1,7 @@
 """Elementary functions that vectorise on the CPU, where XLA calls libm once per float64 element.
 
-They are polynomials, accurate to a few units in the last place, so JAX differentiates them as they are.
+They are polynomials, accurate to a few units in the last place. JAX differentiates them as they are, except
+for `log`, which reads a float's bits and so has a derivative rule of its own.
 """
 
 import math

@@ -100,6 +100,7 @@ def ackley(x: Array) -> Array:
 
 
 def ackley_of(mean_square: Array, mean_sin_squared: Array) -> Array:
+    """Ackley's function from the means of xᵢ² and sin² πxᵢ, by cos 2πx = 1 − 2 sin² πx."""
     funnel = 1 - jnp.exp(-0.2 * root(mean_square))
     ripples = 1 - jnp.exp(-2 * mean_sin_squared)
     return 20 * funnel + math.e * ripples
@@ -111,7 +112,7 @@ def griewank(x: Array) -> Array:
 
 
 def levy(x: Array) -> Array:
-    # The textbook's w, less 1: sin² has period π, so the 1 drops out.
+    # v is the textbook's w − 1. Since sin² has period π, sin² πw = sin² πv.
     v = (x - 1) / 4
     middle = jnp.sum(v[:-1] ** 2 * (1 + 10 * sin_pi_squared(v[:-1] + 1 / math.pi)))
     return sin_pi_squared(v[0]) + middle + v[-1] ** 2 * (1 + sin_pi_squared(2 * v[-1]))

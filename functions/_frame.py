@@ -57,7 +57,7 @@ def _original_point(xp: Any, frame: Frame, template: Any, x: Any) -> tuple[Any, 
     if fence is None:
         return shaped_like(template, point), None
     lower, upper = fence
-    # Unlike clip, this keeps the whole gradient on a wall, where optima often lie.
+    # Unlike clip, this keeps the whole gradient on a bound, where optima often lie.
     inside = xp.where(point < lower, lower, xp.where(point > upper, upper, point))
     outside = xp.sum(((point - inside) / xp.where(lower < upper, upper - lower, 1)) ** 2)
     return shaped_like(template, inside), outside

@@ -63,7 +63,7 @@ class Part(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Terms:
-    """A sum of basic functions, each of the next few variables. A member is a formula and their number."""
+    """A sum of basic functions of consecutive slices. Each member is a formula and its slice's length."""
 
     members: tuple[tuple[Formula, int], ...]
 

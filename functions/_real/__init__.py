@@ -1,1 +1,1 @@
-"""Problems from physics and signal processing."""
+"""Problems from physics, signal processing and structural engineering."""

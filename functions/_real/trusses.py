@@ -115,7 +115,7 @@ def weight(lengths: Array, sizes: Array | None, x: Array) -> Array:
 
 
 def overloads(truss: Truss, sizes: Array | None, x: Array) -> Array:
-    """Each stress and displacement over its limit, less 1. A load case lists its bars, then its nodes."""
+    """|value|/limit − 1 for each stress and displacement. A load case lists its bars, then its nodes."""
     stress, displacement = analyse(truss.structure, group_areas(sizes, x))
     of_bars = jnp.maximum(stress / truss.tension, -stress / jnp.atleast_2d(truss.compression))
     of_nodes = jnp.abs(jnp.matmul(displacement, truss.limited.T, precision="highest")) / truss.displacement
