@@ -50,7 +50,8 @@ def mixed_versions(environments: Iterable[Environment]) -> str | None:
     """A warning if the cells come from several releases, since a release can change a method's numbers."""
     cells, mixed = list(environments), []
     for name in ("jaxsos", "jax"):
-        counts = Counter(cell.get(name) for cell in cells)
+        # A cell that gained runs after an upgrade names both versions.
+        counts = Counter(version for cell in cells for version in str(cell.get(name)).split(" + "))
         if len(counts) > 1:
             parts = (f"{version} in {counted(count, 'cell')}" for version, count in counts.items())
             mixed.append(f"{name} {' and '.join(parts)}")

@@ -156,6 +156,9 @@ def test_the_page_names_a_mixture_of_versions_before_the_results():
     cells = [made_up(m, "p", [1, 2], environment={"jaxsos": "1.0", "jax": v}) for m, v in ("a1", "b2")]
     _, notice = itertools.islice(study_parts(gathered(*cells), 0.05), 2)
     assert "mix versions: jax 1 in 1 cell and 2 in 1 cell." in notice
+    grown = made_up("a", "p", [1, 2], environment={"jaxsos": "1.0 + 2.0", "jax": "1"})
+    _, notice = itertools.islice(study_parts(gathered(grown), 0.05), 2)
+    assert "mix versions: jaxsos 1.0 in 1 cell and 2.0 in 1 cell." in notice
 
 
 def test_a_users_own_page_is_not_overwritten(tmp_path):
