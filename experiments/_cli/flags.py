@@ -25,7 +25,7 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--statistic", metavar="LABEL", help="of a table's statistics, the one to compare (default: the mean)"
     )
-    add("--rows", choices=["problems", "methods", "runs"], help="what each row of the table is")
+    add("--rows", choices=["problems", "methods", "runs"], help="what each row is; `report` takes only runs")
     add("--leave-out", action="append", metavar="NAME", help="skip this row or column; repeatable")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--decimal", choices=list(DECIMAL_MARKS), help="the decimal mark")

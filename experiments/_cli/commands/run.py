@@ -84,7 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--target",
         type=float,
         metavar="F",
-        help="the value that counts as success (default: the known minimum)",
+        help="the value that counts as success (default: the known minimum plus its tolerance)",
     )
     add(
         "--maximize",
@@ -141,7 +141,8 @@ def _run_suite(selection: Selection, method: Method, arguments: argparse.Namespa
     dim = None if suite.default_dim is None else arguments.dim
     problems = [_load(name, dim, arguments) for name in selection.problems]
     arguments.runs = suite.runs if arguments.runs is None else arguments.runs
-    arguments.max_evals = suite.max_evals(dim) if arguments.max_evals is None else arguments.max_evals
+    if arguments.max_evals is None:  # --x0 or --bounds may have set the dimension.
+        arguments.max_evals = suite.max_evals(None if suite.default_dim is None else problems[0].dim)
     for problem in problems:
         scored = dataclasses.replace(problem, tolerance=suite.tolerance)
         _, report, result = _search(

@@ -164,6 +164,12 @@ def test_a_suite_gives_a_line_for_each_problem_with_its_own_rules(capsys):
     assert reports[0]["target"] == reports[0]["f_opt"] + 1e-4
 
 
+@pytest.mark.slow
+def test_a_suites_budget_follows_the_dimension_of_the_start(capsys):
+    (report,) = report_of(capsys, "cec2013/1", *SOS, "--runs", "1", "--x0", "0", "0")
+    assert (report["dim"], report["max_evals"]) == (2, 20_000)
+
+
 def test_a_users_method_starts_from_a_point_with_one_bound_and_runs_out_of_patience(capsys, tmp_path):
     (tmp_path / "variant.py").write_text("import jaxsos\nclass Mine(jaxsos.sos):\n    phases: str = 'c'\n")
     words = (
