@@ -230,7 +230,11 @@ def _signature(job: Job, polish: Polish | None, device: Any, capacity: int, exac
 
 def _compilation(signature: _Signature, *arguments: Any) -> _Compilation:
     with _programs_lock:
-        _programs[signature] = found = _programs.pop(signature, None) or _Compilation(*arguments)
+        # A program stays under its own key, which knows whether its callbacks' variables have changed since.
+        if (found := _programs.get(signature)) is None:
+            _programs[signature] = found = _Compilation(*arguments)
+        else:
+            _programs.move_to_end(signature)
         if len(_programs) > _PROGRAMS_KEPT:
             _programs.popitem(last=False)
         if found.is_shared:

@@ -96,6 +96,8 @@ def _common_length(args: Any, kwargs: Any) -> int:
 def _element_kind(array: Any) -> jax.ShapeDtypeStruct:
     if isinstance(array, jax.Array):
         return jax.ShapeDtypeStruct(array.shape[1:], array.dtype, weak_type=jax.typeof(array).weak_type)
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError("JAX has no masked arrays; sweep over array.filled(0) and np.ma.getmaskarray(array)")
     if array.dtype.kind in "OSUMm":
         raise TypeError(f"a sweep cannot take an array of {array.dtype}; give it numbers")
     return jax.ShapeDtypeStruct(array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype))
@@ -112,15 +114,18 @@ class _Sweep:
         ]
         row_bytes = sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in element.outputs)
         fix = "return less from the function, or sweep part of the data at a time"
-        memory.require(f"the outputs of {length:,} elements", length * row_bytes, memory.host_bytes(), fix)
+        room = min(
+            memory.host_bytes(), memory.device_bytes(default_devices()[0])
+        )  # They end up on the device.
+        memory.require(f"the outputs of {length:,} elements", length * row_bytes, room, fix)
         self._outputs = [np.empty((length, *kind.shape), kind.dtype) for kind in element.outputs]
         self._waiting, self._finished = range(length), np.zeros(length, bool)
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
     def run(self, progress: Any) -> Any:
-        workers = self._workers()
         with reporting(progress, self._length, "") as report:
             try:
+                workers = self._workers()
                 with threads(workers, self._stopped) as in_parallel:
                     in_parallel(lambda program: self._serve(program, len(workers), report))
             except BaseException as error:
@@ -171,7 +176,7 @@ class _Sweep:
     def _result(self, rows: int) -> Any:
         # Each output is let go of once JAX has copied it, so that at most one is ever held twice.
         arrays = [
-            restored(jax.device_put(self._outputs.pop(0)[:rows]).block_until_ready(), kind)
+            restored(jax.block_until_ready(jax.device_put(self._outputs.pop(0)[:rows])), kind)
             for kind in self._element.output_kinds
         ]
         return self._element.output_structure.unflatten(arrays)

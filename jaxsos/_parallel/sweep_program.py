@@ -16,7 +16,9 @@ from jaxsos._core.rows import put, take
 from jaxsos._engine import memory
 from jaxsos._parallel import program as _program
 from jaxsos._util.checks import is_traced
+from jaxsos._util.jit_cache import make_room_for_code
 from jaxsos._xla.keys import is_key, key_as_bits
+from jaxsos._xla.tracing import conversions
 from jaxsos._xla.tracing.signature import signature_of, trace
 
 _PROGRAMS_KEPT = 32
@@ -73,9 +75,11 @@ class ElementFunction:
     def program(self, device: Any) -> ChunkProgram:
         """It is compiled only if no function with the same trace has been."""
         key = (self._signature, device, _program.is_accelerator(device), _program.settings())
+        # A callback reads its own closure's variables whenever it runs, so no other function's will do.
+        shared = OrderedDict() if self._signature.cells else _programs
         with _lock:
-            found = self._programs.get(key) or _programs.pop(key, None) or self._fitted(device)
-            self._programs[key] = _programs[key] = found
+            found = self._programs.get(key) or shared.pop(key, None) or self._fitted(device)
+            self._programs[key] = shared[key] = found
             if len(_programs) > _PROGRAMS_KEPT:
                 _programs.popitem(last=False)
         return found
@@ -98,6 +102,8 @@ class ElementFunction:
         return max([1, *(math.prod(map(int, shape.split("x"))) for shape in shapes)])
 
     def _compiled(self, device: Any, capacity: int) -> ChunkProgram:
+        make_room_for_code()
+
         def in_lockstep(count: Array, arrays: list[Array]) -> list[Array]:
             return jax.vmap(self._call)(arrays)
 
@@ -119,3 +125,11 @@ class ElementFunction:
 
 _programs: OrderedDict[Any, ChunkProgram] = OrderedDict()
 _lock = threading.RLock()
+
+
+def _forget_programs() -> None:
+    with _lock:
+        _programs.clear()
+
+
+conversions.cache_clearers.append(_forget_programs)

@@ -182,6 +182,25 @@ def test_a_callback_whose_variable_was_assigned_since_serves_no_other():
     assert codes()[0] != codes()[0]
 
 
+@pytest.mark.slow
+def test_a_search_outlives_a_change_to_the_callback_whose_code_it_borrowed():
+    def with_setter(centre):
+        def set_centre(value):
+            nonlocal centre
+            centre = value
+
+        def gap(x):
+            return (x - centre) ** 2
+
+        return lambda x: jax.pure_callback(gap, x[0], x[0], vmap_method="broadcast_all"), set_centre
+
+    (first, move_first), (second, _) = with_setter(1.0), with_setter(1.0)
+    for fun in (first, second):
+        jaxsos.minimize(fun, BOX, **DE)
+    move_first(3.0)
+    np.testing.assert_allclose(jaxsos.minimize(second, BOX, **DE).x[0], 1, atol=1e-4)
+
+
 @pytest.mark.skipif(not may_rewrite(), reason="on the ordinary path, a captured number is part of the code")
 def test_an_equal_lambda_with_new_data_compiles_nothing():
     def solve(centre, weight):

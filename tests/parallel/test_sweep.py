@@ -89,6 +89,25 @@ def test_a_new_sweep_sees_changed_data():
         assert jaxsos.sweep(lambda x: weights @ x)(np.ones((3, 2))).tolist() == [2 * value] * 3  # noqa: B023
 
 
+def test_a_callback_reads_its_own_closure():
+    def scaled_by_each(*scales):
+        scale = scales[0]
+        swept = jaxsos.sweep(lambda x: jax.pure_callback(lambda x: x * scale, x, x))
+        found = []
+        for scale in scales:  # noqa: B007
+            found.append(swept(np.ones(1)).item())
+        return found
+
+    assert (scaled_by_each(1), scaled_by_each(1, 2)) == ([1], [1, 2])
+
+
+def test_a_gradient_in_integers_is_passed_on_and_a_masked_array_is_refused():
+    slopes = jaxsos.sweep(jax.grad(lambda x, n: x * n, (0, 1), allow_int=True))(np.ones(3), np.arange(3))
+    assert (slopes[0].tolist(), slopes[1].dtype) == ([0, 1, 2], jax.float0)
+    with pytest.raises(TypeError, match="no masked arrays"):
+        jaxsos.sweep(jnp.mean)(np.ma.masked_equal([[1.0, -999]], -999))
+
+
 def test_under_a_transformation_it_is_vmap():
     x = jnp.arange(3.0)
     assert jax.grad(lambda x: jaxsos.sweep(jnp.square)(x).sum())(x).tolist() == [0, 2, 4]
