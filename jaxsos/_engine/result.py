@@ -128,6 +128,8 @@ class Result:
         """The winning run: feasible before infeasible, NaN last. Of several axes, the last holds the runs."""
         if jnp.ndim(self.fun) == 0:
             return self
+        if jnp.shape(self.fun)[-1] == 0:
+            raise ValueError("this selection holds no runs, so none is the best; select at least one")
         if jnp.ndim(self.fun) == 1 and _holds_numpy(self.aux) and not is_traced(self):
             # A host function's aux may hold objects that JAX cannot take, so the runs' numbers go instead.
             winner = replace(self, aux=jnp.arange(len(self.fun), dtype="int32")).best()
@@ -163,6 +165,8 @@ class Result:
                 figures = f"fun={fun:.6g}, x={x}" + ("" if feasible else f", violation={self.violation:.3g}")
             return f"Result({figures}, nfev={self.nfev}: {self.message})"
         runs = " × ".join(map(str, fun.shape))
+        if fun.size == 0:
+            return f"Result({runs} runs)"
         best, middle, worst = _ranked_figures(self)
         figures = f"best={best}, median={middle}, worst={worst}, nfev≤{np.max(np.asarray(self.nfev))}"
         return f"Result({runs} runs, {figures}: {self.message})"

@@ -21,6 +21,9 @@ def test_an_index_gives_the_run_of_that_number(wrap):
     for wrong in (3, (0, 1), "x"):
         with pytest.raises(IndexError, match="no index into 3 runs"):
             runs[wrong]
+    assert repr(runs[runs.fun < 0]) == "Result(0 runs)"
+    with pytest.raises(ValueError, match="holds no runs"):
+        runs[:0].best()
     with pytest.raises(TypeError, match="one run"):
         first[0]
     assert jax.jit(lambda result, k: result[k].fun)(runs, 1) == values[1]
