@@ -24,7 +24,7 @@ from jaxsos._xla.platform import default_devices
 from jaxsos._xla.sharding import on_single_devices
 from jaxsos.experiments._loading.user_file import describe, importable
 from jaxsos.experiments._study import store
-from jaxsos.experiments._study.groups import Group, Way, Work, groups_of
+from jaxsos.experiments._study.groups import Group, Way, Work, groups_of, groups_on_accelerator
 from jaxsos.experiments._study.plan import PlannedCell
 from jaxsos.experiments._study.results import arrays_of, constraint_values
 from jaxsos.experiments._study.reuse import evidence_to_store
@@ -88,7 +88,7 @@ class Execution:
         folder: The study's store, or None.
         bar: A tqdm bar that counts evaluations.
         finished: The number of cells that earlier attempts finished.
-        total: The number of cells in the study.
+        cells: All the cells of the study.
     """
 
     def __init__(
@@ -97,9 +97,9 @@ class Execution:
         folder: Path | None,
         bar: Any,
         finished: int,
-        total: int,
+        cells: Sequence[PlannedCell],
     ) -> None:
-        self._keep, self._bar, self._passed, self._total = keep, bar, finished, total
+        self._keep, self._bar, self._passed, self._cells = keep, bar, finished, cells
         # A checkpoint cannot hold the runs of several processes.
         self._checkpoints = None if folder is None or distributed.count() > 1 else folder / store.CHECKPOINTS
         self._failures: list[tuple[PlannedCell, Exception]] = []
@@ -107,7 +107,10 @@ class Execution:
     def run(self, work: list[Work]) -> None:
         """If cells fail, the first one's error is raised once all the others have been stored."""
         with on_single_devices():
-            groups = groups_of(work, in_lockstep=program.is_accelerator(default_devices()[0]))
+            if program.is_accelerator(default_devices()[0]):
+                groups = groups_on_accelerator(work, self._cells)
+            else:
+                groups = groups_of(work, in_lockstep=False)
             ahead = self._prepare(groups)
             while (present := ahead) is not None:
                 # The compiler would take processor time from a cell that has a time limit.
@@ -135,9 +138,10 @@ class Execution:
             compiling = prepared.wait() / len(group.work)
             finished = self._in_lockstep(prepared) if group.way is Way.LOCKSTEP else {}
         except Exception as error:
-            # The group is split to find the cell at fault. That would not help with an OSError, such as a
+            # The group is split to find the cell at fault. That would not help if its checkpoint has met a
             # full disk, and on several hosts it would put this process out of step with the others.
-            halves = [] if isinstance(error, OSError) or distributed.count() > 1 else group.halves()
+            cannot_save = isinstance(error, OSError) and prepared.saver is not None
+            halves = [] if cannot_save or distributed.count() > 1 else group.halves()
             for work in [] if halves else group.work:
                 self._fail(work, error)
         else:
@@ -180,7 +184,7 @@ class Execution:
 
     def _by_itself(self, work: Work, prepared: _Prepared) -> _Made:
         cell = work.cell
-        self._describe(f"cell {self._passed + 1}/{self._total}: {cell}")
+        self._describe(f"cell {self._passed + 1}/{len(self._cells)}: {cell}")
         with (
             importable(*cell.files),
             contextlib.nullcontext() if prepared.shared is None else prepared.shared.in_use(),
@@ -193,7 +197,7 @@ class Execution:
     def _in_lockstep(self, prepared: _Prepared) -> dict[str, _Made]:
         work, places, job = prepared.group.work, prepared.group.places, prepared.job
         first, last = self._passed + 1, self._passed + len(work)
-        self._describe(f"cells {first} to {last} of {self._total}: {work[0].cell.method_label}")
+        self._describe(f"cells {first} to {last} of {len(self._cells)}: {work[0].cell.method_label}")
         checkpoint = self._checkpoint(places, distributed.job_name(job), jax.__version__)
         if checkpoint is not None and _fits_at_once(job, len(places)):
             prepared.saver = StackSaver(checkpoint)

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+from jaxsos._engine import memory
+from jaxsos._engine.job import Job
 from jaxsos._parallel import sharing
 from jaxsos.experiments._study.plan import PlannedCell
 
@@ -15,8 +17,9 @@ T = TypeVar("T")
 # the wait for the first finished cell.
 _MOST_CODES = 32
 _MOST_DATA_BYTES = 2**28
-# The most cells in one batch of an accelerator.
+# One batch of an accelerator has about this many cells at most, and this many bytes of results.
 _MOST_IN_LOCKSTEP = 256
+_MOST_RESULT_BYTES = 2**30
 # On a CPU, a shared program takes about a microsecond longer for each batch of points. Beyond this many
 # batches in a run, as in the papers' sequential schedule, a cell of 30 runs loses more time that way than
 # it would by compiling its own program.
@@ -97,6 +100,22 @@ def groups_of(work: Iterable[Work], *, in_lockstep: bool) -> Iterator[Group]:
         yield from (Group(Way.SAME_PROGRAM, [block]) for block in _blocks(others))
 
 
+def groups_on_accelerator(work: Sequence[Work], cells: Sequence[PlannedCell]) -> Iterator[Group]:
+    """The groups for the `work` that is left of a study's `cells`.
+
+    A batch's checkpoint serves only that very batch. So the batches are those of the whole study, wherever
+    none of their cells is finished.
+    """
+    left = {each.cell.id: each for each in work}
+    whole = [left.get(cell.id, Work(cell, work[0].runs)) for cell in cells] if work else []
+    for group in groups_of(whole, in_lockstep=True):
+        if all(each.cell.id in left for each in group.work):
+            for each in group.work:
+                del left[each.cell.id]
+            yield group
+    yield from groups_of(left.values(), in_lockstep=True)
+
+
 def _sorted_by(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
     """The items that have each key, in the order in which they came."""
     classes: dict[Hashable, list[T]] = {}
@@ -144,13 +163,22 @@ def _programs(blocks: Sequence[list[Work]]) -> Iterator[Sequence[list[Work]]]:
             yield from _programs(part)
 
 
+def _result_bytes(job: Job) -> int:
+    return memory.result_bytes(job.task, job.method, job.runs or 1)
+
+
 def _batches(blocks: Sequence[list[Work]]) -> Iterator[Group]:
     """An accelerator's batches. Those of a long sweep are all of one size, so that they share a program."""
     everything = (work for block in blocks for work in block)
     for work in _sorted_by(everything, lambda each: (each.cell.settings["max_evals"], each.runs)):
-        blocks = _blocks(work)
+        blocks, result_bytes = _blocks(work), _probe(_result_bytes, work[0]) or 1
+        most = max(min(_MOST_IN_LOCKSTEP, _MOST_RESULT_BYTES // result_bytes), 1)
+        if len(blocks) > most:
+            for part in _divided(blocks, math.ceil(len(blocks) / most)):
+                yield from _batches(part)
+            continue
         data_bytes = sum(each.kind.data_bytes for each in work)
-        count = math.ceil(max(len(work) / _MOST_IN_LOCKSTEP, data_bytes / _MOST_DATA_BYTES))
+        count = math.ceil(max(len(work) / most, data_bytes / _MOST_DATA_BYTES))
         count = min(count, max(map(len, blocks)))
         sizes = [math.ceil(len(block) / count) for block in blocks]
         for k in range(count):

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -70,7 +70,7 @@ def run_study(
             raise
         work = _agree_on_work(plan, records)
         try:
-            _run_cells(work, records, folder, len(plan.cells), progress and jax.process_index() == 0)
+            _run_cells(work, records, folder, plan.cells, progress and jax.process_index() == 0)
         except BaseException:
             if folder is not None:
                 # The first failure is the one to report, and the next attempt writes this table again.
@@ -121,10 +121,14 @@ def _agree_on_work(plan: Plan, records: Mapping[str, store.Record]) -> list[Work
 
 
 def _run_cells(
-    work: list[Work], records: dict[str, store.Record], folder: Path | None, total: int, show: bool
+    work: list[Work],
+    records: dict[str, store.Record],
+    folder: Path | None,
+    cells: Sequence[PlannedCell],
+    show: bool,
 ) -> None:
     if show and records:
-        print(f"{total - len(work)} of {total} cells are already finished", file=sys.stderr)
+        print(f"{len(cells) - len(work)} of {len(cells)} cells are already finished", file=sys.stderr)
 
     def keep(cell: PlannedCell, arrays: dict[str, np.ndarray], times: Times) -> None:
         about = {
@@ -150,7 +154,7 @@ def _run_cells(
         mininterval=0.2 if sys.stderr.isatty() else 5,
     )
     with bar:
-        Execution(keep, folder, bar, total - len(work), total).run(work)
+        Execution(keep, folder, bar, len(cells) - len(work), cells).run(work)
 
 
 def _joined(first: store.Record, later: store.Record) -> store.Record:

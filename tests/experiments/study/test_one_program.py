@@ -1,5 +1,6 @@
 """Cells that share a compiled program: their results, their failures and their checkpoints."""
 
+import ctypes
 import dataclasses
 import logging
 
@@ -13,7 +14,7 @@ import jaxsos
 from jaxsos._parallel import dispatch, program, stack_checkpoint
 from jaxsos.experiments import MethodEntry, ProblemEntry, Study, load_results, run_study
 from jaxsos.experiments._study import execution, groups
-from jaxsos.experiments._study.groups import Way, Work, groups_of
+from jaxsos.experiments._study.groups import Way, Work, groups_of, groups_on_accelerator
 from jaxsos.experiments._study.plan import plan_study
 
 BOX = [(-2, 2)] * 3
@@ -22,10 +23,11 @@ MINE = jaxsos.Problem(lambda x: jnp.abs(jnp.sort(x) - 0.5).sum(), BOX, f_opt=0.0
 PROBLEMS = ["sphere", MINE, ProblemEntry("rastrigin", shift=1), ProblemEntry("rastrigin", shift=2, label="r")]
 STUDY = Study(methods=[DE], problems=PROBLEMS, dim=3, runs=3, max_evals=120)
 
-# JAX can trace and batch this operation, but has no way to compile it.
+# JAX can trace and batch this operation, but its library is missing when it comes to be compiled.
 _uncompilable = Primitive("uncompilable")
 _uncompilable.def_abstract_eval(lambda x: x)
 jax.interpreters.batching.defvectorized(_uncompilable)
+jax.interpreters.mlir.register_lowering(_uncompilable, lambda *_: ctypes.CDLL("no_such_solver"))
 
 
 @pytest.fixture
@@ -66,6 +68,28 @@ def test_cells_are_grouped_by_shape(monkeypatch):
     assert [cells for _, cells in ways(STUDY)] == [2, 6]
     monkeypatch.setattr(groups, "_MOST_DATA_BYTES", 1)
     assert [cells for _, cells in ways(STUDY)] == [2, 2, 4]
+
+
+def test_an_accelerators_batches_are_the_same_after_a_stop(monkeypatch):
+    """Or a batch would not find its checkpoint."""
+    monkeypatch.setattr(groups, "_MOST_IN_LOCKSTEP", 7)
+    method = dataclasses.replace(DE, sweep={"mutation": [0.5, 0.6, 0.7, 0.8, 0.9]})
+    cells = plan_study(dataclasses.replace(STUDY, methods=[method])).cells
+
+    def batches(finished):
+        work = [Work(cell, range(cell.runs)) for cell in cells if cell.id not in finished]
+        return [[each.cell.id for each in group.places] for group in groups_on_accelerator(work, cells)]
+
+    first, *later = batches([])
+    assert len(later) == 2 and batches(first) == later and batches(first + later[0]) == later[1:]
+    assert batches(first[1:]) == [*later, first[:1]]
+
+
+def test_an_accelerators_batch_holds_no_more_results_than_its_limit(monkeypatch):
+    study = dataclasses.replace(STUDY, snapshots=1000, max_evals=6000)
+    assert ways(study, True) == [(Way.LOCKSTEP, 8)]
+    monkeypatch.setattr(groups, "_MOST_RESULT_BYTES", 10**6)  # A cell's take 0.88 MB.
+    assert [cells for _, cells in ways(study, True)] == [1] * 8
 
 
 def test_a_method_that_sees_the_constraints_shares_only_among_equal_numbers_of_them():
@@ -136,7 +160,7 @@ def test_a_problem_that_fails_is_named_and_the_others_are_stored(in_lockstep, tm
     broken = dataclasses.replace(MINE, fun=lambda x: _uncompilable.bind(x).sum(), name="broken")
     raises = dataclasses.replace(MINE, fun=jaxsos.host(lambda x: 1 / 0), name="raises")
     study = dataclasses.replace(STUDY, problems=[broken, raises, "sphere"])
-    with pytest.raises(NotImplementedError, match=r"(?s)uncompilable.* on broken, D=3, and 3 other cells"):
+    with pytest.raises(OSError, match=r"(?s)no_such_solver.* on broken, D=3, and 3 other cells"):
         run_study(study, tmp_path)
     assert [cell.problem for cell in load_results(tmp_path).cells] == ["sphere", "sphere"]
     assert "on raises, D=3 failed, and the other cells go on: ZeroDivisionError" in caplog.text
