@@ -15,7 +15,8 @@ _COARSE_IF_FEASIBLE = 20
 def is_valid(task: Task) -> Array:
     """Whether the traced numbers pass the checks that an eager call makes of them. A NaN fails every one."""
     lower, upper = task.search_box()
-    checks = [task.lower <= task.upper, jnp.isfinite(lower), jnp.isfinite(upper), task.eq_tol >= 0]
+    checks = [task.lower <= task.upper, jnp.isfinite(lower), jnp.isfinite(upper)]
+    checks += [task.eq_tol >= 0, jnp.isfinite(task.eq_tol)]
     if task.x0 is not None:  # A start outside the box is clipped, which is what a warm start needs.
         checks.append(jnp.isfinite(task.x0))
     if task.log is not None and task.limits is None:  # `make_box` has raised a bound of 0 or less to this.

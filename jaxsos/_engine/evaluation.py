@@ -1,6 +1,6 @@
 """The user's functions at a batch of points, with whatever else a phase asks to know of them."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -79,6 +79,13 @@ def evaluate(
     return measured._replace(details=lax.stop_gradient(details))
 
 
+def _each_row(task: Task, function: Callable[..., Any], *rows: Any) -> Any:
+    """`vmap`, unless that would spoil a check: it runs both sides of a branch, and batches a loop's test."""
+    if task.functions.code.signature.holds >= {"check", "branch"}:
+        return lax.map(lambda row: function(*row), rows)
+    return jax.vmap(function)(*rows)
+
+
 def _traced_outputs(
     task: Task, x: Array, keys: dict[int, Array], differentiated: list[int]
 ) -> tuple[Outputs, Outputs]:
@@ -87,7 +94,7 @@ def _traced_outputs(
     if task.has_aux and differentiated:  # The constraints read the objective's aux, so all go together.
         return _with_jacobians(task, x, keys, terms, differentiated)
     rest = [term for term in terms if term not in differentiated]
-    outputs = jax.vmap(lambda point, keys: task.outputs_at(point, keys, rest))(task.decode(x), keys)
+    outputs = _each_row(task, lambda point, keys: task.outputs_at(point, keys, rest), task.decode(x), keys)
     slopes: Outputs = {}
     # Each function is differentiated alone, in the mode that it allows, so that one's NaN spoils no other.
     for term in differentiated:
@@ -105,10 +112,11 @@ def _with_jacobians(
 
     first_keys = {term: each[0] for term, each in keys.items()}
     try:
-        jacobian = first_order_mode(lambda point: at(point, first_keys)[0], x[0])
+        forward_only = task.functions.code.pools_points
+        jacobian = first_order_mode(lambda point: at(point, first_keys)[0], x[0], forward_only)
     except NotDifferentiable as error:
         raise _no_derivatives(error.cause) from error
-    slopes, outputs = jax.vmap(jacobian(at, has_aux=True))(x, keys)
+    slopes, outputs = _each_row(task, jacobian(at, has_aux=True), x, keys)
     if task.integer is not None:
         slopes = {term: jnp.where(task.integer, 0, slope) for term, slope in slopes.items()}
     return outputs, slopes

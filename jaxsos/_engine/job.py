@@ -148,7 +148,13 @@ def job_without_functions(bounds: Any, key: Any, constrained: bool, options: Map
 def is_transformed(job: Job, polish: Any = None) -> bool:
     """Whether the job is under `jit`, `vmap` or `grad`, if only by what its method or polish reads."""
     signatures = (job.method._code, getattr(polish, "signature", None))
-    return is_traced(job) or is_staging() or any(each and "tracer" in each.holds for each in signatures)
+    reads_tracer = any(each and "tracer" in each.holds for each in signatures)
+    return (
+        is_traced(job)
+        or is_staging()
+        or reads_tracer
+        or "collective" in job.task.functions.code.signature.holds
+    )
 
 
 def differentiable(job: Job) -> Job:

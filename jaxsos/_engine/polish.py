@@ -69,7 +69,7 @@ def _descend(task: Task, run: driver.Run, polish: Polish, until: Array) -> drive
 
     def step(descent: _Iterate) -> _Iterate:
         x, nfev = descent.x, descent.run.nfev
-        at_this_step = reversible(lambda x: measure(x, nfev), x)
+        at_this_step = reversible(lambda x: measure(x, nfev), x, task.functions.code.pools_points)
         (value, measured), slope = jax.value_and_grad(at_this_step, has_aux=True)(x)
         now, trial = driver.record(task, descent.run, x[None], jnp.int32(1), measured)
         usable = jnp.isfinite(value) & jnp.isfinite(slope).all()

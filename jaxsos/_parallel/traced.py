@@ -51,10 +51,12 @@ def search_runs(task: Task, method: Method, key: Array, numbers: Array, polish: 
     def in_lockstep(inputs: tuple[Any, ...]) -> Result:
         return jax.vmap(in_form(Form.ACCELERATOR, one_run), (None, None, None, 0))(*inputs)
 
-    # `by_platform` has a rule of its own for `vmap`. That would hide a check from `checkify`, and would lose
-    # the name of the caller's batch axis, or how that axis is split over an explicit mesh. Lockstep is plain
-    # JAX, and right on any device.
+    # `by_platform` has a rule of its own for `vmap`. That would hide a check from `checkify`, cannot hold a
+    # ref, and would lose the name of the caller's batch axis, or how that axis is split over an explicit
+    # mesh. The form for an accelerator is plain JAX, and right on any device.
     code, inputs = task.functions.code, (task, method, key, numbers)
-    if code.signature.holds & {"check", "collective"} or sharding.is_explicit(code.mesh):
+    if "check" in code.signature.holds:  # `checkify` cannot follow a loop whose test differs between runs.
+        return lax.map(functools.partial(in_form(Form.ACCELERATOR, one_run), task, method, key), numbers)
+    if code.signature.holds & {"collective", "ref"} or sharding.is_explicit(code.mesh):
         return in_lockstep(inputs)
     return by_platform(in_turn, in_lockstep, inputs)

@@ -61,6 +61,8 @@ def make_box(bounds: Any, integrality: Any, x0: Any = None) -> Box:
     if not is_traced((lower, upper)):
         known = [np.zeros(len(lower), bool) if m is None or is_traced(m) else m for m in (integer, log)]
         lower, upper = _checked(lower, upper, dtype, known[0], known[1], has_start=x0 is not None)
+    else:
+        lower = _spoiled_if_bad(lower, upper, dtype, integer, log)
     xp = namespace(lower, upper, integer, log)
     lower, upper = xp.asarray(lower, dtype), xp.asarray(upper, dtype)
     if log is not None:
@@ -113,6 +115,20 @@ def _checked(
         for k in np.flatnonzero(where):
             raise ValueError(f"the bounds ({lower[k]:.12g}, {upper[k]:.12g}) of variable {k} {fault}")
     return _round_inwards(low, high, dtype)
+
+
+def _spoiled_if_bad(lower: Any, upper: Any, dtype: np.dtype, integer: Any, log: Any) -> Any:
+    """The lower of traced bounds, with NaN for a fault that `make_box` would hide. NaN fails the search."""
+    bad = jnp.zeros(len(lower), bool)
+    low, high = jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
+    if lower.dtype == upper.dtype:
+        bad |= (lower > upper) & (low == high)
+    if log is not None:
+        bad |= log & (low < 0) & jnp.isfinite(low)
+    if integer is not None:
+        for side in (low, high):
+            bad |= integer & jnp.isfinite(side) & (jnp.abs(side) > float(largest_whole(dtype)))
+    return jnp.where(bad, jnp.nan, low)
 
 
 def _round_inwards(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

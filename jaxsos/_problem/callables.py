@@ -7,6 +7,7 @@ this for one function. Here the objective and the constraints are joined into on
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import hashlib
 import re
@@ -45,6 +46,7 @@ class Parts(NamedTuple):
 class _Traced(NamedTuple):
     captured: Captured
     is_noisy: bool
+    pools_points: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,11 @@ class Code:
         placements = (term.captured.placement for term in self.terms if isinstance(term, _Traced))
         return next((placement.mesh for placement in placements if placement is not None), None)
 
+    @property
+    def pools_points(self) -> bool:
+        """Whether only forward mode gives the derivatives in x, as `_xla/tracing/collectives.py` explains."""
+        return any(term.pools_points for term in self.terms if isinstance(term, _Traced))
+
     def __hash__(self) -> int:
         return hash(self.signature)
 
@@ -89,7 +96,8 @@ class Code:
         return self
 
 
-_DATUM = Ellipsis  # In a list of leaves, the place of a number or array that has been taken out as data.
+# In a list of leaves, the place of a number or array that has been taken out as data.
+_DATUM = enum.Enum("_Slot", "DATUM").DATUM
 
 
 @jax.tree_util.register_pytree_node_class
@@ -179,13 +187,14 @@ class Functions:
             captured, own = _checked_capture(functools.partial(output, term), *inputs)
             signer.write(is_noisy)
             signer.include(captured.signature)
-            terms.append(_Traced(captured, is_noisy))
+            terms.append(_Traced(captured, is_noisy, bool(captured.pooled - set(range(1, 1 + len(data))))))
             constants.append(own)
         host_args = None
         if any(isinstance(function, host) for function in functions):
             arg_leaves, arg_structure = jax.tree.flatten(parts.args)
             host_args = arg_structure, _hollow(arg_leaves)
-            signer.live(host_args)
+            # Checkpoints store the signature's text, in which an ellipsis stands for each datum.
+            signer.live((arg_structure, tuple(... if slot is _DATUM else slot for slot in host_args[1])))
             found.update(sharding.varying_axes(data))
         words = tuple(leaf for leaf in leaves if isinstance(leaf, str | bool))
         signer.write(len(parts.ineq), words)

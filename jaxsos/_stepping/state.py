@@ -74,8 +74,9 @@ class State:
     @property
     def values(self) -> Array:
         """The objective at `population`. A place that is empty, or has no value yet, holds NaN."""
-        values = self._task.signed(from_scores(population_of(self._run.state).scores)[0])
-        return values if self._pieces is None else jnp.where(self.nfev[..., None] > 0, values, jnp.nan)
+        with jax.debug_nans(False), jax.transfer_guard_host_to_device("allow"):
+            values = self._task.signed(from_scores(population_of(self._run.state).scores)[0])
+            return values if self._pieces is None else jnp.where(self.nfev[..., None] > 0, values, jnp.nan)
 
     def result(self) -> Result:
         """The result so far."""

@@ -79,7 +79,8 @@ def bounded_jit(function: Callable[P, T], static_argnums: tuple[int, ...] = ()) 
         leaves, structure = jax.tree.flatten((traced, kwargs))
         compiled, output_structures = compiled_for(structure, tuple(args[k] for k in static_argnums))
         # `disable_jit` is for stepping through one's own code. A search, op by op, would take hours.
-        with jax.disable_jit(False):
+        # The bounds and options are NumPy arrays of ours, which the user's transfer guard should let pass.
+        with jax.disable_jit(False), jax.transfer_guard_host_to_device("allow"):
             outputs, place = compiled(*leaves)
         return output_structures[place].unflatten(outputs)
 

@@ -1,7 +1,8 @@
 """Branches that still skip work under `vmap`, where a plain `lax.cond` runs both sides for every run."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,3 +53,15 @@ def computed_once(work: Callable[[], T], count: Array) -> T:
         return work()
     never = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(work))
     return lax.cond(count >= 0, work, lambda: never)
+
+
+def batched_with(arrays: T, data: Any) -> T:
+    """`arrays`, to which `vmap` gives a batch axis if it gives one to any of the floating-point `data`.
+
+    JAX gives a custom derivative the wrong shape if its tangent is batched and its value is not, as can be
+    after a `psum`.
+    """
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(data)]
+    flags = [leaf.ravel()[0] == 0 for leaf in leaves if leaf.size and jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    flag = functools.reduce(jnp.logical_or, flags, jnp.bool_(False))
+    return jax.tree.map(lambda array: jnp.where(flag, array, array), arrays)

@@ -155,6 +155,12 @@ def manual_axes() -> Axes:
     return frozenset(_axes(get_abstract_mesh(), AxisType.Manual))
 
 
+def tracked_axes() -> Axes:
+    """Those axes, if types record what varies along them. They do not in `pmap`, or without `check_vma`."""
+    axes = manual_axes()
+    return varying_axes(_copied_to_devices(jnp.zeros(()), tuple(axes))) if axes else axes
+
+
 def varying_axes(tree: Any) -> Axes:
     """The axes of a `shard_map` along which some array in `tree` differs between devices."""
     tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]

@@ -68,6 +68,134 @@ def test_an_objective_may_sum_over_the_axis_of_a_vmap():
     np.testing.assert_allclose(found, 0.5, atol=1e-3)
 
 
+def pooled(centre, weight, **options):
+    """With the centres 0 and 1 and the weights 1 and 3, the least value is 0.75, at 0.75."""
+
+    def total(x):
+        return lax.psum(weight * jnp.sum((x - centre) ** 2), "data")
+
+    return jaxsos.minimize(total, BOX[:1], **DE | options)
+
+
+def over_members(function):
+    return lambda centres: jax.vmap(function, axis_name="data")(centres, jnp.array([1.0, 3.0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"polish": optax.sgd(0.1)}, {"method": "memetic_sos"}], ids=list)
+def test_gradient_steps_follow_the_whole_sum_over_an_axis(options):
+    result = jax.jit(over_members(lambda *data: pooled(*data, **options)))(jnp.array([0.0, 1.0]))
+    np.testing.assert_allclose([result.x[:, 0], result.fun], 0.75, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_sum_over_an_axis_gives_the_derivative_of_fun_and_refuses_that_of_x():
+    centres = jnp.array([0.0, 1.0])
+    slopes = jax.jit(jax.grad(lambda centres: over_members(pooled)(centres).fun[0]))(centres)
+    np.testing.assert_allclose(slopes, [-1.5, 1.5], rtol=1e-6)
+    with pytest.raises(TypeError, match=r"use jax\.shard_map"):
+        jax.jit(jax.grad(lambda centres: over_members(pooled)(centres).x[0, 0]))(centres)
+
+
+@pytest.mark.slow
+def test_an_objective_may_read_its_place_on_an_axis():
+    def solve():
+        return jaxsos.minimize(lambda x: bowl(x, lax.axis_index("data")), BOX, **DE).x[0]
+
+    np.testing.assert_allclose(jax.vmap(solve, axis_name="data", axis_size=2)(), [0, 1], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_check_in_a_branch_fires_only_there_and_survives_a_polish():
+    def guarded(x, limit):
+        def positive():
+            checkify.check(x[0] > limit, "x is too small")
+            return x[0]
+
+        return jnp.sum((x - 1) ** 2) + 0 * lax.cond(x[0] > 0, positive, lambda: x[0])
+
+    def solve(limit):
+        return jaxsos.minimize(guarded, BOX, args=(limit,), polish=optax.sgd(0.1), runs=2, **DE).x
+
+    checked = jax.jit(checkify.checkify(solve))
+    assert checked(0.0)[0].get() is None and "too small" in checked(1.5)[0].get()
+
+
+@pytest.mark.slow
+def test_guards_against_transfers_and_nan_pass_a_state():
+    with jax.transfer_guard_host_to_device("disallow"), jax.debug_nans():
+        values = jaxsos.step(jaxsos.init(jnp.sum, BOX, key=0, method="lshade", max_evals=60)).values
+    assert np.isnan(values[-1]) and np.isfinite(values[0])
+
+
+@pytest.mark.slow
+def test_noise_is_the_same_under_another_default_generator():
+    noisy = jaxsos.noisy(lambda x, key: x.sum() + jax.random.normal(key))
+    with jax.default_prng_impl("rbg"):
+        assert jax.eval_shape(lambda: jaxsos.minimize(noisy, BOX, **DE).x).shape == (2,)
+
+
+@pytest.mark.slow
+def test_a_ref_may_be_made_inside_the_objective_but_not_read_from_outside():
+    def with_scratch(x, centre):
+        scratch = jax.new_ref(x)
+        scratch[0] = scratch[0] - centre
+        return jnp.sum(scratch[...] ** 2)
+
+    np.testing.assert_allclose(jax.jit(lambda centre: searched(centre, with_scratch))(1.0), 1, atol=1e-3)
+    with pytest.raises(TypeError, match=r"pass ref\[\.\.\.\] in args"):
+        searched(jax.new_ref(jnp.ones(())), lambda x, ref: bowl(x, ref[...]))
+
+
+@pytest.mark.slow
+def test_a_python_number_gives_way_to_float32_in_a_custom_rule():
+    scaled = jax.custom_vjp(lambda x, factor: x * factor)
+    scaled.defvjp(lambda x, factor: (x * factor, factor), lambda factor, slope: (slope * factor, None))
+    box, options = np.array(BOX, "float32"), DE | {"polish": optax.sgd(0.5)}
+    result = jaxsos.minimize(lambda x: jnp.sum((scaled(x, 0.5) - 0.5) ** 2), box, **options)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_objective_may_switch_to_float64_for_itself():
+    table = np.array([1 + 1e-9, 1.0])
+
+    def gap(x):
+        with jax.enable_x64(True):
+            centre = (1e9 * (jnp.asarray(table) - 1)).astype("float32")
+        return jnp.sum((x - centre) ** 2)
+
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jaxsos.minimize(gap, BOX, **DE).x, [1, 0], atol=1e-3)
+
+
+def test_an_ellipsis_in_args_is_passed_on():
+    def fun(x, index, table):
+        return jnp.sum((x - table[index]) ** 2)
+
+    result = jaxsos.minimize(fun, BOX, args=(np.s_[..., 0], np.eye(2)), **DE)
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bounds", "options"),
+    [
+        (np.array([-2.0, 3.0]), {"x0": np.ones(1), "log": True}),
+        (np.array([2**24 + 1, 2**24 + 9]), {"integrality": True}),
+        (np.array([100_000_003, 100_000_001]), {}),
+    ],
+    ids=["negative logarithm", "skipped integers", "reversed integers"],
+)
+def test_traced_bounds_fail_though_rounding_would_hide_their_fault(bounds, options):
+    def solve(pair):
+        box = Bounds(pair[:1], pair[1:], log=options.get("log", False))
+        return jaxsos.minimize(jnp.sum, box, **DE | {k: v for k, v in options.items() if k != "log"})
+
+    with jax.enable_x64(False):
+        assert jax.jit(solve)(bounds).status == Status.INVALID_INPUT
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 210])
 def test_the_default_traces_where_implicit_promotion_is_forbidden(dim):
@@ -147,6 +275,7 @@ BAD = [
     {"low": np.nan},
     {"low": 1.2, "high": 1.8},  # No whole number lies between.
     {"eq_tol": -1.0},
+    {"eq_tol": np.inf},
     {"target": np.nan},
     {"x0": np.nan},
 ]

@@ -168,6 +168,25 @@ def test_an_objective_may_sum_over_the_devices():
     np.testing.assert_allclose(found, CENTRES.mean(), atol=1e-6)
 
 
+@pytest.mark.parametrize("check_vma", [True, False])
+def test_a_polish_and_a_gradient_follow_the_sum_over_the_devices(check_vma):
+    """With the centres 0 and 1 and the weights 1 and 3, the least value is 0.75, at 0.75."""
+
+    def fit(centre, weight):
+        def total(x):
+            return lax.psum(jnp.sum(weight * (x - centre) ** 2), "i")
+
+        result = jaxsos.minimize(total, BOX[:1], polish=optax.sgd(0.1), **DE)
+        return jnp.stack([result.fun, result.x[0]] if check_vma else [result.fun])
+
+    each = per_device(fit, SPLIT, SPLIT, out=SHARED, check_vma=check_vma)
+    with jax.set_mesh(mesh_of()):
+        data = split(np.array([0.0, 1.0]), mesh_of()), split(np.array([1.0, 3.0]), mesh_of())
+        total, slopes = jax.jit(jax.value_and_grad(lambda *data: each(*data).sum()))(*data)
+    np.testing.assert_allclose(total, 1.5 if check_vma else 0.75, rtol=1e-6)
+    np.testing.assert_allclose(slopes, [-1.25, 2.25] if check_vma else [-1.5, 1.5], rtol=1e-6)
+
+
 def stepped(centre, steps=3):
     state = jaxsos.init(bowl, BOX, args=(centre,), **DE)
     return lax.scan(lambda state, _: (jaxsos.step(state), None), state, length=steps)[0].result().fun

@@ -38,25 +38,29 @@ class NotDifferentiable(TypeError):
         return str(self.__cause__).partition("\n")[0]
 
 
-def first_order_mode(function: Callable[[Any], Any], point: Any) -> Callable[..., Any]:
+def first_order_mode(
+    function: Callable[[Any], Any], point: Any, forward_only: bool = False
+) -> Callable[..., Any]:
     """`jax.jacrev` if it can differentiate `function`, else `jax.jacfwd`, which a `while_loop` needs."""
-    error = _failure(lambda: jax.jacrev(function)(point))
-    if error is None:
-        return jax.jacrev
-    if _failure(lambda: jax.jacfwd(function)(point)) is None:
-        return jax.jacfwd
-    cause = str(error).partition("\n")[0]
+    errors = []
+    for mode in (jax.jacfwd,) if forward_only else (jax.jacrev, jax.jacfwd):
+        if (error := _failure(functools.partial(mode(function), point))) is None:
+            return mode
+        errors.append(error)
+    cause = str(errors[0]).partition("\n")[0]
     raise NotDifferentiable(
         f"JAX cannot differentiate the objective or a constraint ({cause}); give that part a jax.custom_jvp"
-    ) from error
+    ) from errors[0]
 
 
-def reversible(function: Callable[[Array], tuple[Array, T]], x: Array) -> Callable[[Array], tuple[Array, T]]:
+def reversible(
+    function: Callable[[Array], tuple[Array, T]], x: Array, forward_only: bool = False
+) -> Callable[[Array], tuple[Array, T]]:
     """`function`, from a vector like `x` to (scalar, aux), in a form that `jax.grad` can differentiate.
 
     That is `function` itself, unless it has forward mode only. The aux then carries no derivative.
     """
-    if first_order_mode(lambda x: function(x)[0], x) is jax.jacrev:
+    if first_order_mode(lambda x: function(x)[0], x, forward_only) is jax.jacrev:
         return function
 
     def with_value(x: Array) -> tuple[Array, tuple[Array, T]]:

@@ -17,14 +17,21 @@ from jaxsos._engine.evaluation import reach
 from jaxsos._engine.result import Result
 from jaxsos._engine.sensitivity import autodiff, kkt
 from jaxsos._engine.sensitivity.active_set import Active, Parametric, Variables, find_active
+from jaxsos._problem.callables import Code
 from jaxsos._problem.outputs import AUX, OBJECTIVE
 from jaxsos._problem.problem import noisy
 from jaxsos._problem.task import Task
+from jaxsos._xla.branches import batched_with
 from jaxsos._xla.sharding import manual_axes
 from jaxsos._xla.tangents import constants_apart, missing_tangent
 
 # (x, data) → the minimized value, the inequalities and the equalities.
 Evaluate = Callable[[Array, list[Any]], list[Array]]
+
+_NEEDS_SHARD_MAP = (
+    "result.x has no derivative if x goes into a collective such as psum under pmap, vmap or "
+    "check_vma=False; differentiate result.fun, or use jax.shard_map with check_vma=True"
+)
 
 
 def with_derivatives(task: Task, result: Result, solution: Callable[[Array], Array] | None = None) -> Result:
@@ -50,7 +57,9 @@ def flat_point(variables: Any) -> Array:
 
 def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Callable[[], Array], Array]:
     """`x` and the minimized `value` there, each with its derivative. `x` is traced only on demand."""
-    evaluate, data = _closed(task, x)
+    code, (evaluate, data) = task.functions.code, _closed(task, x)
+    if "collective" in code.signature.holds:
+        x, value = batched_with((x, value), data)
 
     @jax.custom_jvp
     def solution(x: Array, variables: Variables, data: Any) -> Array:
@@ -58,7 +67,7 @@ def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Callable[[], Array]
 
     def implicit_function_theorem(primals: Any, tangents: Any) -> tuple[Array, Array]:
         x, (_, variables, data) = solution(*primals), primals
-        return x, _solution_tangent(evaluate, x, variables, data, *tangents[1:])
+        return x, _solution_tangent(code, evaluate, x, variables, data, *tangents[1:])
 
     @jax.custom_jvp
     def minimum(value: Array, x: Array, variables: Variables, data: Any) -> Array:
@@ -66,7 +75,7 @@ def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Callable[[], Array]
 
     def envelope_theorem(primals: Any, tangents: Any) -> tuple[Array, Array]:
         x = solution(*primals[1:])
-        return minimum(*primals), _minimum_tangent(evaluate, x, *primals[2:], *tangents[2:])
+        return minimum(*primals), _minimum_tangent(code, evaluate, x, *primals[2:], *tangents[2:])
 
     solution.defjvp(implicit_function_theorem, symbolic_zeros=True)
     minimum.defjvp(envelope_theorem, symbolic_zeros=True)
@@ -138,7 +147,8 @@ def _closed(task: Task, x: Array) -> tuple[Evaluate, list[Any]]:
 
 def _fixed_keys(task: Task) -> dict[int, Array]:
     """A noisy function is differentiated at one fixed sample."""
-    return {term: jax.random.key(0) for term, f in enumerate(task.callables()) if isinstance(f, noisy)}
+    terms = (term for term, function in enumerate(task.callables()) if isinstance(function, noisy))
+    return {term: jax.random.key(0, impl="threefry2x32") for term in terms}
 
 
 def _is_moving(tangent: Any) -> bool:
@@ -172,7 +182,7 @@ def _moving_parts(
 
 
 def _in_moving_data(
-    evaluate: Evaluate, x: Array, data: list[Any], tangents: list[Any]
+    code: Code, evaluate: Evaluate, x: Array, data: list[Any], tangents: list[Any]
 ) -> tuple[Parametric, list[Array], list[Array]]:
     """The problem as a function of the data that have a tangent, with those data and their tangents."""
     with_moving, moving, directions = _moving_parts(data, tangents)
@@ -183,7 +193,9 @@ def _in_moving_data(
     # With `jit`, each is traced once however often it is used.
     objective = jax.jit(lambda x, moving: terms(x, moving)[0])
     constraints = jax.jit(lambda x, moving: jnp.concatenate(terms(x, moving)[1:]))
-    mode = autodiff.first_order_mode(lambda point: objective(*point) + constraints(*point).sum(), (x, moving))
+    mode = autodiff.first_order_mode(
+        lambda point: objective(*point) + constraints(*point).sum(), (x, moving), code.pools_points
+    )
     return (
         Parametric(objective, constraints, jax.eval_shape(terms, x, moving)[1].size, mode),
         moving,
@@ -204,10 +216,11 @@ def _forced(active: Active, bounds: tuple[Array | None, Array | None]) -> Array 
 
 
 def _minimum_tangent(
-    evaluate: Evaluate, x: Array, variables: Variables, data: Any, variable_tangents: Any, data_tangents: Any
+    code: Code, evaluate: Evaluate, x: Array, variables: Variables, data: Any, *given_tangents: Any
 ) -> Array:
     """The Lagrangian's partial derivative, which takes first derivatives only."""
-    model, moving, tangents = _in_moving_data(evaluate, x, data, data_tangents)
+    variable_tangents, data_tangents = given_tangents
+    model, moving, tangents = _in_moving_data(code, evaluate, x, data, data_tangents)
     bounds = _moving_bounds(variable_tangents)
     lagrangian, change = model.objective, jnp.zeros((), x.dtype)
     if jax.eval_shape(model.constraints, x, moving).size or jax.tree.leaves(bounds):
@@ -220,20 +233,23 @@ def _minimum_tangent(
         if (forced := _forced(active, bounds)) is not None:
             push = model.jacobian(lagrangian)(x, moving)
             change = jnp.sum(jnp.where(active.at_lower | active.at_upper, push, 0) * forced)
-    if manual_axes():
-        # Inside `shard_map`, the gradient in data that the devices share is the sum of all their gradients.
+    if manual_axes() or "collective" in code.signature.holds:
+        # Here a gradient would mix the devices' values, so its product with one device's tangent is wrong.
         return change + jax.jvp(functools.partial(lagrangian, x), (moving,), (tangents,))[1]
     slopes = model.jacobian(lagrangian, 1)(x, moving)
     return sum((jnp.sum(s * t).astype(x.dtype) for s, t in zip(slopes, tangents, strict=True)), change)
 
 
 def _solution_tangent(
-    evaluate: Evaluate, x: Array, variables: Variables, data: Any, variable_tangents: Any, data_tangents: Any
+    code: Code, evaluate: Evaluate, x: Array, variables: Variables, data: Any, *given_tangents: Any
 ) -> Array:
-    model, moving, tangents = _in_moving_data(evaluate, x, data, data_tangents)
+    variable_tangents, data_tangents = given_tangents
+    model, moving, tangents = _in_moving_data(code, evaluate, x, data, data_tangents)
     bounds = _moving_bounds(variable_tangents)
     if not jax.tree.leaves((bounds, tangents)):
         return jnp.zeros_like(x)
+    if code.pools_points:
+        return missing_tangent(x, (bounds, tangents), _NEEDS_SHARD_MAP)
     values = model.constraints(x, moving)
     mode = autodiff.second_order_mode(kkt.lagrangian_gradient(model, values <= 0), (x, values, moving))
     if mode is None:

@@ -16,7 +16,8 @@ from jax import Array
 
 from jaxsos._xla import sharding
 from jaxsos._xla.compat import is_staging, may_rewrite
-from jaxsos._xla.tracing.signature import Signature, signature_of, trace
+from jaxsos._xla.tracing.collectives import pooled_inputs
+from jaxsos._xla.tracing.signature import Signature, is_ref, signature_of, trace
 from jaxsos._xla.tracing.tape import Constants, Tape, as_dtype, own_copy, record
 
 # The name of the user's operations in a traced search, and so in a profile.
@@ -41,6 +42,7 @@ class Captured(NamedTuple):
     program: Tape | _Jaxpr
     signature: Signature
     placement: sharding.Placement | None  # None if it can run on any devices.
+    pooled: frozenset[int]  # The places of the inputs that `collectives.py` is about.
 
     def play(self, constants: Constants, *inputs: Any) -> list[Array]:
         with jax.named_scope(USER_SCOPE):
@@ -75,6 +77,8 @@ def _type_alone(array: Any) -> Any:
 
 def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Constants]:
     closed = trace(function, *inputs)
+    if any(map(is_ref, closed.jaxpr.constvars)):
+        raise TypeError("the objective or a constraint reads a Ref from outside; pass ref[...] in args")
     program: Tape | _Jaxpr | None = None
     inputs = jax.tree.leaves(inputs)
     try:
@@ -82,7 +86,7 @@ def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Const
         # text and its list of constants, and those must be the same in both ways of playing.
         tape, constants, places = record(closed)
         signature = tape.signature
-        program = tape if may_rewrite() and _can_play(tape, constants, inputs) else None
+        program = tape if may_rewrite() and tape.is_faithful and _can_play(tape, constants, inputs) else None
     except Exception:  # The jaxpr has a form that is not known here.
         constants = Constants(tuple(map(own_copy, closed.consts)), {})
         signature, places = Signature.unique(), list(range(len(closed.consts)))
@@ -91,7 +95,10 @@ def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Const
     if program is None:
         program, whole = _ordinary(closed, constants, places, inputs)
         variant += (whole,)
-    return Captured(program, dataclasses.replace(signature, variant=variant), placement), constants
+        # Without a tape, only this signature knows what the function holds.
+        signature = dataclasses.replace(signature, holds=signature.holds | whole.holds)
+    pooled = frozenset(pooled_inputs(closed) if "collective" in signature.holds else ())
+    return Captured(program, dataclasses.replace(signature, variant=variant), placement, pooled), constants
 
 
 def _can_play(tape: Tape, constants: Constants, inputs: Any) -> bool:
@@ -113,7 +120,11 @@ def _ordinary(
     """The jaxpr with its captured arrays as inputs, and a signature that covers every number left in it."""
 
     def run(arrays: tuple[Any, ...], *inputs: Any) -> list[Array]:
-        given = [own if k is None else arrays[k] for k, own in zip(places, closed.consts, strict=True)]
+        # An array that the function made in float64 while x64 is otherwise off would be rounded as an input.
+        given = [
+            own if k is None or arrays[k].dtype != variable.aval.dtype else arrays[k]
+            for k, own, variable in zip(places, closed.consts, closed.jaxpr.constvars, strict=True)
+        ]
         return jax.core.eval_jaxpr(closed.jaxpr, given, *inputs)
 
     opened = trace(run, constants.arrays, *inputs)

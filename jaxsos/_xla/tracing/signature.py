@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxsos._xla.compat import unwrapped
 from jaxsos._xla.keys import key_as_bits
+from jaxsos._xla.tracing.collectives import axes_of
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum, slice, range)
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
@@ -55,7 +56,9 @@ class Signature:
     # - "python": code that runs outside the trace;
     # - "tracer": a value of an outer transformation;
     # - "check": a check that `checkify` must be able to reach;
+    # - "branch": a `cond` or a `while_loop`;
     # - "collective": an operation over a named axis, such as `psum`;
+    # - "ref": a mutable array of its own;
     # - "product", "scatter": operations whose precision, or speed, depends on how they are compiled.
     holds: frozenset[str]
     # What else must agree before compiled code is shared. Studies store `text`, so it cannot go there.
@@ -160,8 +163,12 @@ class Signer:
             self._holds.add("product")
         if name == "check" or name.startswith("scatter"):
             self._holds.add("check" if name == "check" else "scatter")
-        if any(type(effect).__name__ == "NamedAxisEffect" for effect in eqn.effects):
+        if name in ("cond", "while"):
+            self._holds.add("branch")
+        if axes_of(eqn):
             self._holds.add("collective")
+        if any(map(is_ref, eqn.outvars)):
+            self._holds.add("ref")
         transformation, rules = _LAZY_RULES.get(name, (None, ()))
         if transformation:
             self._holds.add(transformation)
@@ -249,6 +256,10 @@ class Signer:
         self.write(getattr(value, "__qualname__", type(value).__qualname__))
         self._hold(stand_in)
         self._holds.add("python")
+
+
+def is_ref(variable: Any) -> bool:
+    return type(variable.aval).__name__ == "AbstractRef"
 
 
 def _is_hashable(value: Any) -> bool:

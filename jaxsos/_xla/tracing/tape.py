@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxsos._xla.compat import unwrapped
+from jaxsos._xla.compat import unwrapped, x64_is_on
 from jaxsos._xla.tracing import conversions
 from jaxsos._xla.tracing.signature import Signature, Signer
 
@@ -78,6 +78,7 @@ class Tape(NamedTuple):
     scalars: dict[str, list[int]]  # The number of each entry in `Constants.scalars`.
     fixed: _Values  # Constants that stay part of the code: exponents, integers, flags and empty arrays.
     signature: Signature
+    is_faithful: bool  # False if playing it could change the precision of some step.
 
     def play(self, constants: Constants, *inputs: Any) -> list[Array]:
         values = dict(self.fixed)
@@ -103,7 +104,8 @@ def record(closed: Any) -> tuple[Tape, Constants, list[int | None]]:
     recorder = _Recorder()
     block, dtypes = recorder.block(closed), [var.aval.dtype for var in closed.jaxpr.invars]
     signature = recorder.signer.signature()
-    tape = Tape(block, dtypes, recorder.array_numbers, recorder.scalar_numbers, recorder.fixed, signature)
+    numbers = recorder.array_numbers, recorder.scalar_numbers
+    tape = Tape(block, dtypes, *numbers, recorder.fixed, signature, recorder.is_faithful)
     scalars = {dtype: np.array(values, dtype) for dtype, values in recorder.scalars.items()}
     places = {number: place for place, (number, _) in enumerate(recorder.array_numbers)}
     own = [places.get(recorder.number_by_id.get(id(constant), 0)) for constant in closed.consts]
@@ -118,6 +120,7 @@ class _Recorder:
         self.scalars: dict[str, list[Any]] = {}
         self.scalar_numbers: dict[str, list[int]] = {}
         self.fixed: _Values = {}
+        self.is_faithful = True
         self._count = 0
         self.number_by_id: dict[int, int] = {}
 
@@ -144,6 +147,7 @@ class _Recorder:
 
         for eqn in jaxpr.eqns:
             name = eqn.primitive.name
+            self.is_faithful &= not (_relies_on_weak_type(eqn) or _switches_to_x64(eqn))
             reads = [read(atom, (name, k) == ("pow", 1)) for k, atom in enumerate(eqn.invars)]
             if name == "jit" and _captured_arrays(eqn.params["jaxpr"]):
                 writes = self._add(eqn.params["jaxpr"], reads, steps)
@@ -199,6 +203,24 @@ def own_copy(constant: Any) -> Any:
     """
     constant = unwrapped(constant)
     return np.array(constant) if isinstance(constant, np.ndarray) else constant
+
+
+def _relies_on_weak_type(eqn: Any) -> bool:
+    """Whether a Python number meets an array of another precision in a function with a custom rule.
+
+    The rule is Python that runs later, and there the number must still give way to the array. As one of the
+    `Constants` it would not.
+    """
+    if not eqn.primitive.name.startswith("custom_"):
+        return False
+    floats = [atom.aval for atom in eqn.invars if jnp.issubdtype(atom.aval.dtype, jnp.inexact)]
+    return any(kind.weak_type for kind in floats) and len({kind.dtype for kind in floats}) > 1
+
+
+def _switches_to_x64(eqn: Any) -> bool:
+    """Whether the function has turned x64 on for this operation. `Constants` would be rounded to 32 bits."""
+    wide = (np.float64, np.complex128, np.int64, np.uint64)
+    return not x64_is_on() and any(getattr(atom.aval, "dtype", bool) in wide for atom in eqn.invars)
 
 
 def _is_array(atom: Any) -> bool:
