@@ -62,7 +62,7 @@ class Code:
 
     terms: tuple[host | _Traced, ...]  # The objective, the inequalities, the equalities.
     inequalities: int  # How many of the terms are inequalities.
-    # For host functions: the structure of `args`, and its leaves, with `_DATUM` for those that are data.
+    # For host functions: the structure of `args`, and its leaves, with `_Slot.DATUM` for those that are data.
     host_args: tuple[Any, tuple[Any, ...]] | None
     words: tuple[str | bool, ...]  # The strings and flags among the arguments, which are not traced.
     signature: Signature
@@ -96,8 +96,8 @@ class Code:
         return self
 
 
-# In a list of leaves, the place of a number or array that has been taken out as data.
-_DATUM = enum.Enum("_Slot", "DATUM").DATUM
+class _Slot(enum.Enum):
+    DATUM = enum.auto()  # In a list of leaves, the place of a number or array that has been taken out.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -194,7 +194,7 @@ class Functions:
             arg_leaves, arg_structure = jax.tree.flatten(parts.args)
             host_args = arg_structure, _hollow(arg_leaves)
             # Checkpoints store the signature's text, in which an ellipsis stands for each datum.
-            signer.live((arg_structure, tuple(... if slot is _DATUM else slot for slot in host_args[1])))
+            signer.live((arg_structure, tuple(... if slot is _Slot.DATUM else slot for slot in host_args[1])))
             found.update(sharding.varying_axes(data))
         words = tuple(leaf for leaf in leaves if isinstance(leaf, str | bool))
         signer.write(len(parts.ineq), words)
@@ -240,7 +240,9 @@ class Functions:
         if self.code.host_args is not None:
             structure, slots = self.code.host_args
             # `args` comes last in `Parts`, and so do its data.
-            args = _filled(structure, slots, self.data[len(self.data) - sum(s is _DATUM for s in slots) :])
+            args = _filled(
+                structure, slots, self.data[len(self.data) - sum(s is _Slot.DATUM for s in slots) :]
+            )
         split = 1 + self.code.inequalities
         args = args.args if isinstance(args, _Untouched) else args
         return Parts(functions[0], tuple(functions[1:split]), tuple(functions[split:]), args)
@@ -307,12 +309,12 @@ def _key_shape() -> Any:
 
 def _hollow(leaves: list[Any]) -> tuple[Any, ...]:
     """`leaves` with the data taken out. `_filled` puts data back in."""
-    return tuple(_DATUM if _is_data(leaf) else leaf for leaf in leaves)
+    return tuple(_Slot.DATUM if _is_data(leaf) else leaf for leaf in leaves)
 
 
 def _filled(structure: Any, slots: tuple[Any, ...], data: Iterable[Any]) -> Any:
     remaining = iter(data)
-    return structure.unflatten([next(remaining) if slot is _DATUM else slot for slot in slots])
+    return structure.unflatten([next(remaining) if slot is _Slot.DATUM else slot for slot in slots])
 
 
 def _checked_capture(function: Callable[..., Array], *inputs: Any) -> tuple[Captured, Constants]:
