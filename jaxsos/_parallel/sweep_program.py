@@ -74,12 +74,12 @@ class ElementFunction:
 
     def program(self, device: Any) -> ChunkProgram:
         """It is compiled only if no function with the same trace has been."""
-        key = (self._signature, device, _program.is_accelerator(device), _program.settings())
-        # A callback reads its own closure's variables whenever it runs, so no other function's will do.
-        shared = OrderedDict() if self._signature.cells else _programs
+        # A callback reads its closure's variables whenever it runs, so those must be the very same.
+        variables = tuple(id(cell) for cell, _ in self._signature.cells)
+        key = (self._signature, variables, device, _program.is_accelerator(device), _program.settings())
         with _lock:
-            found = self._programs.get(key) or shared.pop(key, None) or self._fitted(device)
-            self._programs[key] = shared[key] = found
+            found = self._programs.get(key) or _programs.pop(key, None) or self._fitted(device)
+            self._programs[key] = _programs[key] = found
             if len(_programs) > _PROGRAMS_KEPT:
                 _programs.popitem(last=False)
         return found

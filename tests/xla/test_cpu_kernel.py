@@ -12,7 +12,7 @@ import jaxsos
 from jaxsos._algorithms._shared.small_matrices import cholesky
 from jaxsos._engine import loop
 from jaxsos._engine.job import make_job
-from jaxsos._xla import cpu_kernel
+from jaxsos._xla import cpu_kernel, indexing
 from jaxsos._xla.fast_trig import fast_trig
 from jaxsos._xla.indexing import scatter, sorted_order
 from jaxsos._xla.plain_forms import plain_form
@@ -192,6 +192,8 @@ def test_no_method_splits_its_own_kernel(name, monkeypatch):
         return True
 
     monkeypatch.setattr(cpu_kernel, "_fits_one_kernel", noting)
+    # On JAX 0.11 a scatter into a large archive is left to XLA on purpose.
+    monkeypatch.setattr(indexing, "_MOST_COPIED", np.inf)
     has_sqp = name in ("adaptive_sos", "memetic_sos")  # With constraints, that calls LAPACK.
     ineq = None if has_sqp else lambda x: x[0] - 0.5
     job = make_job(jnp.sum, [(0, 1)] * 30, key=0, method=name, ineq=ineq)
