@@ -159,10 +159,8 @@ class Stream:
     def _bits(self, shape: Shape) -> Array:
         shape = (shape,) if isinstance(shape, int) else shape
         start, self._position = self._position, self._position + math.prod(shape)
-        offset = (
-            np.uint64(start * _GOLDEN_64 % 2**64) if self._wide else np.uint32(start * _GOLDEN_32 % 2**32)
-        )
-        return _hashed(self._seed, offset, self._salt, tuple(shape))
+        offset = start * _GOLDEN_64 % 2**64 if self._wide else start * _GOLDEN_32 % 2**32
+        return _hashed(self._seed, self._seed.dtype.type(offset), self._salt, tuple(shape))
 
 
 def _ascending(arrays: Sequence[Array]) -> list[Array]:

@@ -149,12 +149,8 @@ def is_transformed(job: Job, polish: Any = None) -> bool:
     """Whether the job is under `jit`, `vmap` or `grad`, if only by what its method or polish reads."""
     signatures = (job.method._code, getattr(polish, "signature", None))
     reads_tracer = any(each and "tracer" in each.holds for each in signatures)
-    return (
-        is_traced(job)
-        or is_staging()
-        or reads_tracer
-        or "collective" in job.task.functions.code.signature.holds
-    )
+    reads_axis = "outer axis" in job.task.functions.code.signature.holds
+    return is_traced(job) or is_staging() or reads_tracer or reads_axis
 
 
 def differentiable(job: Job) -> Job:

@@ -114,9 +114,8 @@ class _Sweep:
         ]
         row_bytes = sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in element.outputs)
         fix = "return less from the function, or sweep part of the data at a time"
-        room = min(
-            memory.host_bytes(), memory.device_bytes(default_devices()[0])
-        )  # They end up on the device.
+        # They are gathered on the host, and end up on the device.
+        room = min(memory.host_bytes(), memory.device_bytes(default_devices()[0]))
         memory.require(f"the outputs of {length:,} elements", length * row_bytes, room, fix)
         self._outputs = [np.empty((length, *kind.shape), kind.dtype) for kind in element.outputs]
         self._waiting, self._finished = range(length), np.zeros(length, bool)

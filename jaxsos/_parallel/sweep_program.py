@@ -125,11 +125,4 @@ class ElementFunction:
 
 _programs: OrderedDict[Any, ChunkProgram] = OrderedDict()
 _lock = threading.RLock()
-
-
-def _forget_programs() -> None:
-    with _lock:
-        _programs.clear()
-
-
-conversions.cache_clearers.append(_forget_programs)
+conversions.cache_clearers.append(_programs.clear)

@@ -187,6 +187,14 @@ def test_a_polish_and_a_gradient_follow_the_sum_over_the_devices(check_vma):
     np.testing.assert_allclose(slopes, [-1.25, 2.25] if check_vma else [-1.5, 1.5], rtol=1e-6)
 
 
+def test_an_objective_with_a_shard_map_of_its_own_is_an_ordinary_one():
+    mesh = jax.make_mesh((1,), ("i",), (AxisType.Auto,), devices=jax.devices()[:1])
+    total = jax.shard_map(lambda a: lax.psum(a.sum(), "i"), mesh=mesh, in_specs=SPLIT, out_specs=SHARED)
+    seen = []
+    result = jaxsos.minimize(lambda x: total((x[0] - CENTRES) ** 2), BOX[:1], callback=seen.append, **DE)
+    assert seen and abs(result.x[0] - CENTRES.mean()) < 1e-6
+
+
 def stepped(centre, steps=3):
     state = jaxsos.init(bowl, BOX, args=(centre,), **DE)
     return lax.scan(lambda state, _: (jaxsos.step(state), None), state, length=steps)[0].result().fun

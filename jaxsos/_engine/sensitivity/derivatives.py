@@ -58,7 +58,7 @@ def flat_point(variables: Any) -> Array:
 def _at_optimum(task: Task, x: Array, value: Array) -> tuple[Callable[[], Array], Array]:
     """`x` and the minimized `value` there, each with its derivative. `x` is traced only on demand."""
     code, (evaluate, data) = task.functions.code, _closed(task, x)
-    if "collective" in code.signature.holds:
+    if "outer axis" in code.signature.holds:
         x, value = batched_with((x, value), data)
 
     @jax.custom_jvp
@@ -233,7 +233,7 @@ def _minimum_tangent(
         if (forced := _forced(active, bounds)) is not None:
             push = model.jacobian(lagrangian)(x, moving)
             change = jnp.sum(jnp.where(active.at_lower | active.at_upper, push, 0) * forced)
-    if manual_axes() or "collective" in code.signature.holds:
+    if manual_axes() or "outer axis" in code.signature.holds:
         # Here a gradient would mix the devices' values, so its product with one device's tangent is wrong.
         return change + jax.jvp(functools.partial(lagrangian, x), (moving,), (tangents,))[1]
     slopes = model.jacobian(lagrangian, 1)(x, moving)

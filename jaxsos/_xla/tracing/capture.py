@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxsos._xla import sharding
 from jaxsos._xla.compat import is_staging, may_rewrite
-from jaxsos._xla.tracing.collectives import pooled_inputs
+from jaxsos._xla.tracing.collectives import axes_of, pooled_inputs
 from jaxsos._xla.tracing.signature import Signature, is_ref, signature_of, trace
 from jaxsos._xla.tracing.tape import Constants, Tape, as_dtype, own_copy, record
 
@@ -97,7 +97,10 @@ def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Const
         variant += (whole,)
         # Without a tape, only this signature knows what the function holds.
         signature = dataclasses.replace(signature, holds=signature.holds | whole.holds)
-    pooled = frozenset(pooled_inputs(closed) if "collective" in signature.holds else ())
+    pooled = frozenset[int]()
+    if "collective" in signature.holds and any(map(axes_of, closed.jaxpr.eqns)):
+        signature = dataclasses.replace(signature, holds=signature.holds | {"outer axis"})
+        pooled = frozenset(pooled_inputs(closed))
     return Captured(program, dataclasses.replace(signature, variant=variant), placement, pooled), constants
 
 

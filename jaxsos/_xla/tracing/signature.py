@@ -58,6 +58,7 @@ class Signature:
     # - "check": a check that `checkify` must be able to reach;
     # - "branch": a `cond` or a `while_loop`;
     # - "collective": an operation over a named axis, such as `psum`;
+    # - "outer axis": one whose axis is that of a transformation around the function, not inside it;
     # - "ref": a mutable array of its own;
     # - "product", "scatter": operations whose precision, or speed, depends on how they are compiled.
     holds: frozenset[str]
