@@ -33,21 +33,25 @@ def release_0_2(extra: Sequence[str] = ()) -> Iterator[Path]:
         yield Path(folder)
 
 
-def measure(tree: Path, *arguments: str) -> Measured:
-    """`python arguments`, with the jaxsos that lies in `tree`."""
+def started(tree: Path, *arguments: str) -> "subprocess.Popen[str]":
+    """`python arguments`, with the jaxsos that lies in `tree`, and with pipes to and from it."""
     environment = os.environ | {"PYTHONPATH": str(tree), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     where = [sys.executable, "-c", "import importlib.util as u; print(u.find_spec('jaxsos').origin)"]
     found = subprocess.check_output(where, cwd=tree.anchor, env=environment, text=True)
     if not Path(found.strip()).resolve().is_relative_to(tree.resolve()):
         raise RuntimeError(f"Python imports {found.strip()}, and not the jaxsos in {tree}")
-    began = time.perf_counter()
-    command = [sys.executable, *arguments]
-    with subprocess.Popen(
-        command, cwd=tree.anchor, env=environment, stdout=subprocess.PIPE, text=True
-    ) as child:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(
+        [sys.executable, *arguments], cwd=tree.anchor, env=environment, text=True, **pipes
+    )
+
+
+def measure(tree: Path, *arguments: str) -> Measured:
+    with started(tree, *arguments) as child:
+        began = time.perf_counter()
         output = child.stdout.read()
         _, status, used = os.wait4(child.pid, 0)
     if status:
-        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
+        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), child.args)
     peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Measured(time.perf_counter() - began, used.ru_utime + used.ru_stime, peak, output)
