@@ -89,14 +89,13 @@ def _capture(function: Callable[..., Any], inputs: Any) -> tuple[Captured, Const
         program = tape if may_rewrite() and tape.is_faithful and _can_play(tape, constants, inputs) else None
     except Exception:  # The jaxpr has a form that is not known here.
         constants = Constants(tuple(map(own_copy, closed.consts)), {})
-        signature, places = Signature.unique(), list(range(len(closed.consts)))
+        places, holds = list(range(len(closed.consts))), signature_of(closed).holds
+        signature = dataclasses.replace(Signature.unique(), holds=holds | {"python"})
     placement = sharding.Placement.of((constants, *inputs))
     variant: tuple[Any, ...] = () if placement is None else (placement,)
     if program is None:
         program, whole = _ordinary(closed, constants, places, inputs)
         variant += (whole,)
-        # Without a tape, only this signature knows what the function holds.
-        signature = dataclasses.replace(signature, holds=signature.holds | whole.holds)
     pooled = frozenset[int]()
     if "collective" in signature.holds and any(map(axes_of, closed.jaxpr.eqns)):
         signature = dataclasses.replace(signature, holds=signature.holds | {"outer axis"})
