@@ -87,7 +87,6 @@ class Execution:
         keep: Stores a finished cell.
         folder: The study's store, or None.
         bar: A tqdm bar that counts evaluations.
-        finished: The number of cells that earlier attempts finished.
         cells: All the cells of the study.
     """
 
@@ -96,16 +95,16 @@ class Execution:
         keep: Callable[[PlannedCell, Arrays, Times], None],
         folder: Path | None,
         bar: Any,
-        finished: int,
         cells: Sequence[PlannedCell],
     ) -> None:
-        self._keep, self._bar, self._passed, self._cells = keep, bar, finished, cells
+        self._keep, self._bar, self._cells = keep, bar, cells
         # A checkpoint cannot hold the runs of several processes.
         self._checkpoints = None if folder is None or distributed.count() > 1 else folder / store.CHECKPOINTS
         self._failures: list[tuple[PlannedCell, Exception]] = []
 
     def run(self, work: list[Work]) -> None:
         """If cells fail, the first one's error is raised once all the others have been stored."""
+        self._passed = len(self._cells) - len(work)
         with on_single_devices():
             if program.is_accelerator(default_devices()[0]):
                 groups = groups_on_accelerator(work, self._cells)

@@ -154,7 +154,7 @@ def _run_cells(
         mininterval=0.2 if sys.stderr.isatty() else 5,
     )
     with bar:
-        Execution(keep, folder, bar, len(cells) - len(work), cells).run(work)
+        Execution(keep, folder, bar, cells).run(work)
 
 
 def _joined(first: store.Record, later: store.Record) -> store.Record:
