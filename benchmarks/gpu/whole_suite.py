@@ -8,7 +8,7 @@ those, spread evenly over the suite, and scales their sum to all 29. The times a
 
 `--lockstep` needs no CUDA. It runs the one program on the CPU with a small budget, and compares each cell
 with a search of its own. A search can amplify rounding, so the same comparison is made for the CPU's own
-program with JAXSOS_REWRITE=0, which only adds its sums in another order.
+program with JAXSOS_REWRITE=0, which rounds its sums and sines differently.
 """
 
 import argparse
