@@ -51,6 +51,7 @@ def computed_once(work: Callable[[], T], count: Array) -> T:
     """
     if branches_wait():
         return work()
+    work = jax.jit(work, inline=True)  # So that it is traced once.
     never = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(work))
     return lax.cond(count >= 0, work, lambda: never)
 

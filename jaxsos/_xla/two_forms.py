@@ -1,11 +1,12 @@
 """One computation in the form for a CPU and in the form for an accelerator, inside the caller's program."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, mlir
 
 from jaxsos._xla import sharding
@@ -20,14 +21,18 @@ def by_platform(in_turn: Callable[[Any], T], in_lockstep: Callable[[Any], T], in
 
     Under `vmap`, a CPU takes one element after another, as its cache prefers. The outputs have no derivative.
     """
-    in_turn, in_lockstep = jax.jit(in_turn), jax.jit(in_lockstep)  # So that each is traced once.
     # The platform is known only when the caller's program is lowered. It is nearly always the default one.
-    likely = in_turn if default_platform() == "cpu" else in_lockstep
-    traced, shapes = jax.make_jaxpr(likely, return_shape=True)(inputs)
+    expects_cpu = default_platform() == "cpu"
+    in_turn, in_lockstep = jax.jit(in_turn), jax.jit(in_lockstep)
+    traced, shapes = jax.make_jaxpr(in_turn if expects_cpu else in_lockstep, return_shape=True)(inputs)
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         # As with a traced learning rate in the polish. A rule for `vmap` sees only a function's arguments.
         (first, its), (second, others) = (_without_closure(form, inputs) for form in (in_turn, in_lockstep))
         return by_platform(lambda a: first(a[0], a[1]), lambda a: second(a[0], a[2]), (inputs, its, others))
+
+    # Lowering and batching happen later, under other settings, where JAX's cache would not find this trace.
+    replayed = functools.partial(_replayed, traced, shapes)
+    in_turn, in_lockstep = (replayed, in_lockstep) if expects_cpu else (in_turn, replayed)
 
     @jax.custom_batching.custom_vmap
     def call(inputs: Any) -> T:
@@ -55,15 +60,17 @@ def by_platform(in_turn: Callable[[Any], T], in_lockstep: Callable[[Any], T], in
     return call(inputs)
 
 
+def _replayed(traced: ClosedJaxpr, shapes: Any, inputs: Any, constants: list[Any] | None = None) -> Any:
+    """What the function that was `traced` returns, without running its Python again."""
+    constants = traced.consts if constants is None else constants
+    outputs = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
 def _without_closure(function: Callable[[Any], T], inputs: Any) -> tuple[Callable[[Any, Any], T], list[Any]]:
     """`function` with a second argument for what it closes over, and the value of that argument."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
-
-    def opened(inputs: Any, constants: list[Any]) -> T:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return opened, lax.stop_gradient(list(traced.consts))
+    return functools.partial(_replayed, traced, shapes), lax.stop_gradient(list(traced.consts))
 
 
 def _chosen_when_lowered(on_cpu: Any, elsewhere: Any, inputs: Any, types: tuple[Any, ...]) -> list[Any]:
