@@ -260,6 +260,11 @@ def g20(x: Array) -> Terms:
     return _weighted(a, both), [both[i] / (total + e[i]) for i in e], h
 
 
+def _scaled_cost(size: Array) -> Array:
+    """size^0.6. It has no value at a negative or infinite size, outside the box."""
+    return jnp.where((size >= 0) & (size < jnp.inf), power(size, 0.6), jnp.nan)
+
+
 def g21(x: Array) -> Terms:
     x1, x2, x3, x4, x5, x6, x7 = x
     h = [
@@ -269,7 +274,7 @@ def g21(x: Array) -> Terms:
         jnp.log(x4 + 300) - x6,
         jnp.log(700 - 2 * x4) - x7,
     ]
-    return x1, [35 * power(x2, 0.6) + 35 * power(x3, 0.6) - x1], h
+    return x1, [35 * _scaled_cost(x2) + 35 * _scaled_cost(x3) - x1], h
 
 
 def g22(x: Array) -> Terms:
@@ -295,7 +300,7 @@ def g22(x: Array) -> Terms:
         x8 - x9 - x11 + x14 * x20 - x14 * x21 + 400,
         x9 - x12 - 4.60517 * x15 + x15 * x22 + 100,
     ]
-    return x1, [power(x2, 0.6) + power(x3, 0.6) + power(x4, 0.6) - x1], h
+    return x1, [_scaled_cost(x2) + _scaled_cost(x3) + _scaled_cost(x4) - x1], h
 
 
 def g23(x: Array) -> Terms:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsos._checkpoint.saver import Saver
 from jaxsos._core.method import Method
-from jaxsos._engine.job import Job, differentiable, is_transformed, make_job
+from jaxsos._engine.job import Job, differentiable, is_transformed, make_job, pinned
 from jaxsos._engine.polish import Polish
 from jaxsos._engine.preparation.arguments import refuse_argument
 from jaxsos._engine.preparation.polish_key import comparable
@@ -177,6 +177,8 @@ def minimize(
                 f"{'max_seconds' if callback is None else 'callback'} needs Python, so it cannot be used "
                 f"{where}; drop it, or use patience or target, which are compiled"
             )
+        if is_staging():
+            job = pinned(job)
         if adjoint is not None:
             return solve_tilted(job, polish, adjoint)
         return solve_traced(job.task, job.method, job.key, job.runs, polish, job.first_run)

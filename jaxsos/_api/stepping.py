@@ -14,7 +14,7 @@ from jaxsos._core.method import Method
 from jaxsos._core.rows import choose
 from jaxsos._engine import driver, loop
 from jaxsos._engine.driver import Run
-from jaxsos._engine.job import differentiable, job_without_functions, make_job
+from jaxsos._engine.job import differentiable, job_without_functions, make_job, pinned
 from jaxsos._engine.mesh import on_any_mesh
 from jaxsos._problem.problem import Problem
 from jaxsos._problem.task import Task
@@ -49,9 +49,9 @@ def init(
     open_ = left_open(options)
     if fun is None:
         counts = _take_counts(options)
-        job = job_without_functions(bounds, key, any(counts), options)
+        job = pinned(job_without_functions(bounds, key, any(counts), options))
         return dataclasses.replace(_init_asking(*job, counts), _left_open=open_)
-    job = differentiable(make_job(fun, bounds, key=key, **options))
+    job = pinned(differentiable(make_job(fun, bounds, key=key, **options)))
     return dataclasses.replace(_init(*job), _recipe=Recipe.of(job.task.functions), _left_open=open_)
 
 

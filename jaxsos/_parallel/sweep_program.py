@@ -69,14 +69,12 @@ class ElementFunction:
         self.outputs = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in traced.out_avals]
         # Under an outer `grad` or `vmap`, the function may close over what is being transformed.
         self.is_transformed = is_traced(traced.consts)
-        self._signature = signature_of(traced)
+        self._signature = signature_of(traced).pinned()
         self._programs: dict[Any, ChunkProgram] = {}
 
     def program(self, device: Any) -> ChunkProgram:
         """It is compiled only if no function with the same trace has been."""
-        # A callback reads its closure's variables whenever it runs, so those must be the very same.
-        variables = tuple(id(cell) for cell, _ in self._signature.cells)
-        key = (self._signature, variables, device, _program.is_accelerator(device), _program.settings())
+        key = (self._signature, device, _program.is_accelerator(device), _program.settings())
         with _lock:
             found = self._programs.get(key) or _programs.pop(key, None) or self._fitted(device)
             self._programs[key] = _programs[key] = found

@@ -223,6 +223,11 @@ class Functions:
         code = dataclasses.replace(code, signature=signer.signature())
         return Functions(code, self.data, self.constants, self.source, retrace)
 
+    def pinned(self) -> "Functions":
+        """These functions, with `Signature.pinned`."""
+        code = dataclasses.replace(self.code, signature=self.code.signature.pinned())
+        return Functions(code, self.data, self.constants, self.source, self.retrace)
+
     @property
     def parts(self) -> Parts:
         """The functions to call.

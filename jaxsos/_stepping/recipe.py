@@ -104,4 +104,5 @@ class StoredTask:
             raise ValueError(
                 "the functions have changed since this state was pickled; restore them, or start again"
             )
-        return dataclasses.replace(task, functions=jax.tree.unflatten(jax.tree.structure(fresh), self.data))
+        structure = jax.tree.structure(fresh.pinned())
+        return dataclasses.replace(task, functions=jax.tree.unflatten(structure, self.data))

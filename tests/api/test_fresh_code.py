@@ -182,23 +182,47 @@ def test_a_callback_whose_variable_was_assigned_since_serves_no_other():
     assert codes()[0] != codes()[0]
 
 
+def with_setter(centre):
+    def set_centre(value):
+        nonlocal centre
+        centre = value
+
+    def gap(x):
+        return (np.asarray(x) - centre) ** 2
+
+    return lambda x: jax.pure_callback(gap, x[0], x[0], vmap_method="broadcast_all"), set_centre
+
+
+def as_eager_call(fun):
+    return lambda: jaxsos.minimize(fun, BOX, **DE)
+
+
+def as_jitted_call(fun):
+    return jax.jit(as_eager_call(fun))
+
+
+def as_stepped_state(fun):
+    first = jaxsos.init(fun, BOX, **DE)
+
+    def run_on(state=first):
+        for _ in range(40):
+            state = jaxsos.step(state)
+        return state.result()
+
+    return run_on
+
+
 @pytest.mark.slow
-def test_a_search_outlives_a_change_to_the_callback_whose_code_it_borrowed():
-    def with_setter(centre):
-        def set_centre(value):
-            nonlocal centre
-            centre = value
-
-        def gap(x):
-            return (x - centre) ** 2
-
-        return lambda x: jax.pure_callback(gap, x[0], x[0], vmap_method="broadcast_all"), set_centre
-
-    (first, move_first), (second, _) = with_setter(1.0), with_setter(1.0)
-    for fun in (first, second):
-        jaxsos.minimize(fun, BOX, **DE)
-    move_first(3.0)
-    np.testing.assert_allclose(jaxsos.minimize(second, BOX, **DE).x[0], 1, atol=1e-4)
+@pytest.mark.parametrize("prepare", [as_eager_call, as_jitted_call, as_stepped_state])
+def test_each_of_two_equal_callbacks_follows_its_own_variable(prepare):
+    (first, move_first), (second, move_second) = with_setter(1.0), with_setter(1.0)
+    searches = [prepare(first), prepare(second)]
+    np.testing.assert_allclose([search().x[0] for search in searches], [1, 1], atol=1e-3)
+    move_first(1.01)
+    np.testing.assert_allclose(searches[1]().x[0], 1, atol=1e-3)
+    if prepare is not as_stepped_state:  # Its first population keeps the values that it had.
+        move_second(3.0)
+        np.testing.assert_allclose([search().x[0] for search in searches], [1.01, 3], atol=1e-3)
 
 
 @pytest.mark.skipif(not may_rewrite(), reason="on the ordinary path, a captured number is part of the code")

@@ -82,3 +82,12 @@ def test_g14_takes_its_limit_on_a_wall():
     values, slopes = once(jax.vmap(jax.value_and_grad(problem.fun)), points)
     np.testing.assert_allclose(values, oracle.fitness([1e-20, *points[0, 1:]])[0], 1e-12)
     assert np.all(np.isfinite(slopes[0]))
+
+
+@pytest.mark.parametrize("number", [21, 22])
+def test_a_fractional_power_of_a_negative_variable_is_no_number(number):
+    problem, oracle = functions.get(f"cec2006/g{number}"), pygmo.problem(pygmo.cec2006(number))
+    x = np.array(problem.x_opt)
+    x[2] = -1.0
+    np.testing.assert_allclose(once(stacked(problem), x), oracle.fitness(x), 1e-10, 1e-9)
+    assert np.isnan(oracle.fitness(x)[-1])

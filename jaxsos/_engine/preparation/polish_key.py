@@ -70,5 +70,5 @@ def comparable(polish: Any, x: jax.ShapeDtypeStruct) -> Any:
     if searched and _is_fixed((polish.init, polish.update), set()):
         known[kind] = signature
     keyed = _comparable_type()(optimizer.init, optimizer.update)
-    keyed.signature = signature
+    keyed.signature = signature.pinned()
     return keyed

@@ -70,6 +70,14 @@ class Signature:
         """For a computation that could not be read. It equals no other."""
         return cls("unread", (Same(object()),), (), frozenset({"python"}))
 
+    def pinned(self) -> "Signature":
+        """One that equals another only if their callbacks read the very same variables.
+
+        That is for code which will run again without being compared again, as inside the caller's `jit`.
+        """
+        variables = tuple(Same(cell) for cell, _ in self.cells)
+        return dataclasses.replace(self, variant=self.variant + variables) if variables else self
+
     def __hash__(self) -> int:
         return hash(self.text)
 
