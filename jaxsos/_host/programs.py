@@ -25,7 +25,7 @@ from jaxsos._stepping import machine
 from jaxsos._stepping.machine import Counts, Position
 from jaxsos._util.jit_cache import make_room_for_code
 from jaxsos._xla.cpu_kernel import compiler_options, for_cpu
-from jaxsos._xla.platform import default_platform
+from jaxsos._xla.platform import Form, default_platform, in_form
 from jaxsos._xla.tracing import conversions
 
 T = TypeVar("T")
@@ -119,7 +119,10 @@ def position_shapes(task: Task, method: Method, blank: Run, counts: Counts | Non
         position = machine.start(task, method, run)
         return position if counts is None else machine.with_room(task, method, position, counts)
 
-    return jax.eval_shape(first, task, method, blank)
+    # In the form of `advance`, which then finds the phases traced already.
+    return jax.eval_shape(
+        in_form(Form.CPU, first) if default_platform() == "cpu" else first, task, method, blank
+    )
 
 
 @_program(4)

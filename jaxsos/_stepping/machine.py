@@ -24,7 +24,7 @@ from jaxsos._engine import driver
 from jaxsos._engine.driver import REEVALUATION, SAMPLING, Run
 from jaxsos._engine.evaluation import Measured, asked_for, needs
 from jaxsos._problem.task import Task
-from jaxsos._xla.branches import largest_of_all_runs
+from jaxsos._xla.branches import branch
 from jaxsos._xla.keys import is_key
 
 
@@ -169,16 +169,7 @@ def advance(
 
 
 def _only_if(needed: Array, work: Callable[[Position], Position], position: Position) -> Position:
-    """`work(position)` if `needed`.
-
-    Unlike `when`, it branches on an accelerator too, because a whole phase costs more than the wait. Under
-    `vmap` the inner branch becomes a mask, and the outer one still skips the work if no run needs it.
-    """
-    return lax.cond(
-        largest_of_all_runs(needed),
-        lambda: lax.cond(needed, lambda: work(position), lambda: position),
-        lambda: position,
-    )
+    return branch(needed, lambda: work(position), position)
 
 
 @functools.partial(jax.jit, static_argnums=4)  # So that a phase is traced once, for its shapes and for use.

@@ -13,26 +13,38 @@ from jaxsos._xla.platform import branches_wait, on_cpu
 T = TypeVar("T")
 
 
-@jax.custom_batching.custom_vmap
 def largest_of_all_runs(value: Array) -> Array:
     """`value`; under `vmap`, its maximum over the batch, which is one number and so keeps a branch whole."""
+    return value if on_cpu() else _largest(value)  # A CPU takes one run at a time.
+
+
+@jax.custom_batching.custom_vmap
+def _largest(value: Array) -> Array:
     return value
 
 
-@largest_of_all_runs.def_vmap
+@_largest.def_vmap
 def _over_the_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return largest_of_all_runs(value.max(0) if batched[0] else value), False
+    return _largest(value.max(0) if batched[0] else value), False
 
 
 def when(needed: Array, work: Callable[[], T], otherwise: T) -> T:
     """`work()` if `needed`. Under `vmap` it is skipped when no run needs it, except on an accelerator."""
     if branches_wait():
         return jax.tree.map(lambda a, b: a if a is b else jnp.where(needed, a, b), work(), otherwise)
+    return branch(needed, work, otherwise)
+
+
+def branch(needed: Array, work: Callable[[], T], otherwise: T) -> T:
+    """`when`, which skips the work on an accelerator too. That pays if it costs more than the host's wait.
+
+    Under `vmap` the inner branch becomes a mask, and the outer one still skips the work if no run needs it.
+    """
 
     def for_some() -> T:
         return lax.cond(needed, work, lambda: otherwise)
 
-    if on_cpu():  # It takes one run at a time.
+    if on_cpu():
         return for_some()
     return lax.cond(largest_of_all_runs(needed), for_some, lambda: otherwise)
 

@@ -62,7 +62,9 @@ def compiler_options(level: int | None = None, holds: Collection[str] = ()) -> d
     # JAX 0.10 still has an older code generator. It compiles three times as fast, but its scatters are slow.
     if VERSION == (0, 10) and "scatter" not in holds:
         options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    # These would override the user's own flags.
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if f"--{name}" not in flags}
 
 
 def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[..., T]:
