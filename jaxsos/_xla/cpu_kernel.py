@@ -54,8 +54,9 @@ def compiler_options(level: int | None = None, holds: Collection[str] = ()) -> d
     """
     if not tunes_cpu():
         return {}
-    # XLA would split a program in 32 parts to compile side by side, and each part has a cost of its own.
-    parts = min(2 * (os.cpu_count() or 1), 32)
+    # XLA would split a program in 32 parts to compile side by side. Each part has a cost of its own, and with
+    # more parts than cores the largest kernel may be left to wait its turn.
+    parts = min(os.cpu_count() or 1, 32)
     options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": parts}
     if level is not None and not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = level
