@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxsos._core.constraint_handlers import as_handler, feasibility_rule
 from jaxsos._core.method import Calendar, Context, Details, Method, Proposal, population_of
 from jaxsos._core.ordering import Order, Population, Scores, to_scores
-from jaxsos._core.random import Stream, fold, seed_from
+from jaxsos._core.random import Seeds, Stream, fold, seed_of_run
 from jaxsos._core.rows import choose, take
 from jaxsos._engine import final_population, noise, patience, snapshots
 from jaxsos._engine.evaluation import Measured
@@ -74,14 +74,14 @@ class Run(NamedTuple):
     kept_population: Population | None = None  # (N, D) With `keep_population`.
 
 
-def blank(task: Task, method: Method, key: Array, index: Array) -> Run:
+def blank(task: Task, method: Method, key: Array | Seeds, index: Array) -> Run:
     """Run number `index` before any evaluation."""
     unscored = jnp.full((), jnp.inf, task.dtype)
     scores = Scores(unscored, unscored if task.constrained else None)
     zero = jnp.zeros((), "int32")
     epsilon = jnp.zeros((), task.dtype) if task.constrained else None
     history = jax.tree.map(lambda score: jnp.full(HISTORY_LENGTH, score), scores)
-    seed = seed_from(jax.random.fold_in(key, index), task.dtype)
+    seed = seed_of_run(key, index, task.dtype)
     first = task.search_box()[0] if task.x0 is None else task.x0[0]
     run = Run(seed, zero, zero, zero - 1, Population(first, scores), history, epsilon, epsilon, None)
     return run._replace(

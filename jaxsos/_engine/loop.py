@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsos._core.method import Method
+from jaxsos._core.random import Seeds
 from jaxsos._core.rows import choose
 from jaxsos._engine import driver
 from jaxsos._engine.driver import REEVALUATION, SAMPLING, Run
@@ -52,7 +53,7 @@ def _run_phase(task: Task, method: Method, run: Run, turn: Array | int, phase: i
     return driver.absorb(task, method, run, turn, phase, proposal, measured)
 
 
-def start(task: Task, method: Method, key: Array, index: Array) -> Run:
+def start(task: Task, method: Method, key: Array | Seeds, index: Array) -> Run:
     """Run number `index` after its first population."""
     run = _run_phase(task, method, driver.blank(task, method, key, index), 0, SAMPLING)
     # If generations differ in length, an accelerator steps by turns, so that its scans keep a fixed length.

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsos._core.method import Method
-from jaxsos._core.random import seed_from
+from jaxsos._core.random import Seeds
 from jaxsos._core.rows import choose
 from jaxsos._engine import driver
 from jaxsos._engine.driver import Run
@@ -90,13 +89,11 @@ def show(setup: Setup, position: Packed[Position]) -> Shown:
     return _shown(setup.unpack()[0], position.unpack())
 
 
-@_program(3)
-def start(setup: Setup, key: Array, index: Array, float32_draws: bool) -> Shown:
-    """Run number `index`, with its first population proposed."""
+@_program(2)
+def start(setup: Setup, seeds: Seeds) -> Shown:
+    """The first run of `seeds`, with its first population proposed. They may be those of float32."""
     task, method = setup.unpack()
-    run = driver.blank(task, method, key, index)
-    if float32_draws:
-        run = run._replace(seed=seed_from(jax.random.fold_in(key, index), np.float32).astype("uint64"))
+    run = driver.blank(task, method, seeds._replace(words=seeds.words.astype("uint64")), seeds.first)
     return _shown(task, machine.start(task, method, run))
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsos._core.method import Method
+from jaxsos._core.random import draw_seeds
 from jaxsos._engine import noise
 from jaxsos._engine.driver import FINISHED, REEVALUATION, SAMPLING
 from jaxsos._engine.evaluation import asked_for
@@ -69,16 +70,15 @@ class HostSearch:
     @classmethod
     def begin(cls, job: Job) -> "HostSearch":
         # The random numbers are those of the same search of a traced function.
-        float32_draws = job.task.dtype == np.float32 or not x64_is_on()
+        draws = job.task.dtype if x64_is_on() else np.dtype("float32")
         with own_settings():
             task, method = in_float64((dataclasses.replace(job.task, functions=NO_FUNCTIONS), job.method))
             setup, numbers = (
                 jax.device_put(pack((task, method))),
                 range(job.first_run, job.first_run + (job.runs or 1)),
             )
-            runs = tuple(
-                HostRun.of(programs.start(setup, job.key, np.int32(k), float32_draws), None) for k in numbers
-            )
+            seeds = (draw_seeds(job.key, np.int32(k), 1, draws) for k in numbers)
+            runs = tuple(HostRun.of(programs.start(setup, each), None) for each in seeds)
         turn = tuple(range(len(method.turn_phases()))) if runs[0].position.run.season is None else None
         return cls(job, task, method, setup, runs, None, turn)
 

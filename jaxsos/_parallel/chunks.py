@@ -63,7 +63,10 @@ class RunningChunk:
         self.worker, self.runs = worker, runs
         self._whole = self._numbers(worker.budget)
         if saved is None:
-            self.state = worker.program.start(worker.task, worker.method, self._whole, worker.key)[0]
+            key, draw_seeds = worker.key, worker.program.draw_seeds
+            if draw_seeds is not None:
+                key = draw_seeds(key, worker.placed(np.array(worker.job.first_run + runs.start, "int32")))
+            self.state = worker.program.start(worker.task, worker.method, self._whole, key)[0]
         else:
             # The spare places of a chunk repeat its last run.
             rows = np.minimum(np.arange(worker.program.capacity), len(runs) - 1)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsos._core.method import Method
+from jaxsos._core.random import Seeds, draw_seeds
 from jaxsos._core.rows import put, take
 from jaxsos._engine import driver, loop
 from jaxsos._engine.job import Job
@@ -61,6 +62,7 @@ class Program:
     start: Any
     advance: Any
     finish: Any
+    draw_seeds: Any  # From (key, first run) to what `start` takes. None if that is the key itself.
     device: Any
     capacity: int  # The most runs in a chunk.
     bytes: int
@@ -98,7 +100,7 @@ def stages(
         empty = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
         return lax.fori_loop(0, count, lambda k, done: put(done, k, function(take(inputs, k))), empty)
 
-    def start(task: Task, method: Method, numbers: Array, key: Array) -> driver.Run:
+    def start(task: Task, method: Method, numbers: Array, key: Array | Seeds) -> driver.Run:
         def one(index: Array) -> driver.Run:
             return _each_search(lambda task, method: loop.start(task, method, key, index), task, method)
 
@@ -170,31 +172,38 @@ class _Compilation:
         make_room_for_code()
         self._device, self._capacity, together = device, capacity, is_accelerator(device)
         self.is_shared = len(all_functions(job.task)) > 1
-        given = (job.task, job.method, np.zeros(3, "int32"), job.key)
-        task, method, numbers, key = jax.device_put(given, device)
+        given = (job.task, job.method, np.zeros(3, "int32"), job.key, np.int32(0))
+        task, method, numbers, key, first = jax.device_put(given, device)
+
+        def placed(shapes: Any) -> Any:
+            there = numbers.sharding
+            return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), shapes)
+
+        seeding = None if together else draw_seeds.trace(key, first, capacity, task.dtype)
+        key = key if seeding is None else placed(seeding.out_info)
         start, advance, end = (jax.jit(_paired(stage)) for stage in stages(polish, capacity, together, exact))
-        shapes = jax.eval_shape(start, task, method, numbers, key)[0]
-        runs = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=numbers.sharding), shapes
-        )
+        runs = placed(jax.eval_shape(start, task, method, numbers, key)[0])
         # The first and last stages run once, so they get less of the optimiser, which is most of compiling.
         levels = {advance: None, start: 1, end: 0 if _only_copies(job.task, polish) else None}
         holds = {word for each in all_functions(job.task) for word in each.code.signature.holds}
-        pool, self._pending = ThreadPoolExecutor(3, "jaxsos-compile"), []
+        pool, self._pending = ThreadPoolExecutor(4, "jaxsos-compile"), []
         try:
             # XLA compiles one stage while Python traces the next, so the longest goes first.
             for stage, level in levels.items():
                 lowered = stage.lower(task, method, numbers, key if stage is start else runs)
                 options = accelerator_options(device) if together else compiler_options(level, holds)
                 self._pending.append(pool.submit(with_caller_settings(lowered.compile), options))
+            if seeding is not None:  # JAX compiles this only for the first search of its size.
+                compile_ = with_caller_settings(seeding.lower().compile)
+                self._pending.append(pool.submit(compile_, compiler_options(1)))
         finally:
             pool.shutdown(wait=False)
 
     @functools.cached_property
     def program(self) -> Program:
-        advance, start, end = compiled = [stage.result() for stage in self._pending]
-        size = max(map(bytes_needed, compiled))
-        return Program(start, advance, end, self._device, self._capacity, size)
+        advance, start, end, *seeding = (stage.result() for stage in self._pending)
+        size = max(map(bytes_needed, (start, advance, end)))
+        return Program(start, advance, end, next(iter(seeding), None), self._device, self._capacity, size)
 
 
 _programs: OrderedDict[Any, _Compilation] = OrderedDict()
