@@ -30,7 +30,9 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 # Tracing makes millions of objects that live on, which the collector would keep walking.
 gc.set_threshold(100_000)
 
-# The command line keeps compiled code in the user's cache folder; tests get their own.
+# Even with no folder to keep it in, JAX would hash every program. The command line, in a process of its own,
+# keeps compiled code in the user's cache folder, so tests get their own.
+jax.config.update("jax_enable_compilation_cache", False)
 _cache = tempfile.TemporaryDirectory(prefix="jaxsos-tests-")
 os.environ["XDG_CACHE_HOME"] = _cache.name
 
@@ -56,13 +58,11 @@ def pytest_runtest_protocol(item):
         return (yield)
 
 
-def pytest_sessionfinish():
-    """Or pytest would collect several times over on its way out, for some ten seconds."""
+def pytest_collection_finish():
+    """All that has been imported is here to stay, so the collector need not walk it."""
     gc.freeze()
 
 
-@pytest.fixture(autouse=True)
-def _no_cache_left_on():
-    """An in-process command turns the persistent cache on, which would slow every later test."""
-    yield
-    jax.config.update("jax_compilation_cache_dir", None)
+def pytest_sessionfinish():
+    """Or pytest would collect several times over on its way out, for some ten seconds."""
+    gc.freeze()

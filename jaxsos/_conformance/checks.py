@@ -25,6 +25,7 @@ from jaxsos._conformance.problems import BOWL, REAL, SPACES, Space, landscape
 from jaxsos._core.method import Method, population_of
 from jaxsos._core.registry import as_method
 from jaxsos._engine.driver import Run
+from jaxsos._engine.preparation.own_method import traced_once
 from jaxsos._engine.result import Result, Status
 from jaxsos._problem.problem import Bounds
 from jaxsos._stepping.state import State
@@ -43,9 +44,10 @@ def _require(holds: Any, fault: str) -> None:
 
 
 def _require_no_nan(state: Any, case: str) -> None:
+    fix = "pass scores through tame, guard each division, and mind that upper - lower can overflow"
     for path, leaf in jax.tree.leaves_with_path(state):
-        fix = "pass scores through tame, guard each division, and mind that upper - lower can overflow"
-        _require(~np.isnan(leaf), f"{jax.tree_util.keystr(path)} holds NaN on {case}; {fix}")
+        if np.isnan(np.asarray(leaf)).any():
+            raise AssertionError(f"{jax.tree_util.keystr(path)} holds NaN on {case}; {fix}")
 
 
 def _require_own_scores(run: Run, space: Space, case: problems.Case) -> None:
@@ -99,6 +101,7 @@ def count_compilations() -> Iterator[list[Any]]:
         yield events
 
 
+@traced_once()
 def smallest_case(method: Method, space: Space = REAL) -> None:
     """It survives float32, constraints, one variable, its smallest population and a collapsed start."""
     smallest = method.replace(pop_size=method.smallest_population)
@@ -160,6 +163,7 @@ def new_numbers_compile_nothing(method: Method, space: Space = REAL) -> None:
     _require(not compiled, "it compiled again; keep the budget and float options out of shapes")
 
 
+@traced_once()
 def nan_loses(method: Method, space: Space = REAL) -> None:
     """NaN and infinity lose to any number, and a search that finds nothing else says so."""
     for kind in (problems.PART_NAN, problems.PART_INF):
@@ -204,6 +208,7 @@ def scores_belong_to_points(method: Method, space: Space = REAL) -> None:
         _require_own_scores(_run_of(search), space, case)
 
 
+@traced_once()
 def awkward_problems(method: Method, space: Space = REAL) -> None:
     """Its state holds no NaN on plateaus, NaN, infinities, and boxes at the ends of the precision."""
     for seed, (title, box, args) in enumerate(problems.awkward_cases(space, np.float64, len(space.centre))):

@@ -178,9 +178,15 @@ def test_every_problem_lowers_for_cuda(suite):
         name for name in jaxsos.functions.names() if (name.startswith(suite) if suite else "/" not in name)
     ]
     assert names
-    for problem in map(jaxsos.functions.get, names):
-        for function in filter(None, (problem.fun, problem.ineq, problem.eq)):
-            assert_ready_for_cuda(jax.vmap(function), np.zeros((2, problem.dim), "float32"))
+    problems = list(map(jaxsos.functions.get, names))
+
+    def values(points):
+        return [
+            [jax.vmap(function)(x) for function in filter(None, (problem.fun, problem.ineq, problem.eq))]
+            for problem, x in zip(problems, points, strict=True)
+        ]
+
+    assert_ready_for_cuda(values, [np.zeros((2, problem.dim), "float32") for problem in problems])
 
 
 @pytest.mark.slow

@@ -4,7 +4,10 @@ Its code may read a global, as in a notebook's ablation, and JAX would go on usi
 old value. So, like an objective, the method is traced at every call, and the trace keys the compiled code.
 """
 
+import contextlib
+import contextvars
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -20,6 +23,18 @@ from jaxsos._problem.task import Task, traced_functions
 from jaxsos._xla import sharding
 from jaxsos._xla.platform import Form, in_form
 from jaxsos._xla.tracing.signature import Signature, signature_of, trace
+
+_remembered = contextvars.ContextVar[dict[Any, Signature]]("remembered")
+
+
+@contextlib.contextmanager
+def traced_once() -> Iterator[None]:
+    """A context for many short searches, between which nothing that a method reads is changed."""
+    token = _remembered.set({})
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
 
 
 def with_first_size(task: Task, method: Method) -> Method:
@@ -42,7 +57,11 @@ def with_code(task: Task, method: Method) -> Method:
     if not any(callable(value) or hasattr(value, "__get__") for value in written):
         return method
     with sharding.types_without_mesh():
-        return method._known(_signature(*_abstract_inputs(task, method)), method._first_size)
+        inputs, known = _abstract_inputs(task, method), _remembered.get({})
+        types, structure = jax.tree.flatten(inputs)
+        if (key := (structure, *types)) not in known:
+            known[key] = _signature(*inputs)
+        return method._known(known[key], method._first_size)
 
 
 def _written(cls: type) -> dict[str, Any]:

@@ -9,9 +9,11 @@ def settings(tmp_path, monkeypatch):
     """What the command line would set, with this process's JAX left alone."""
     made = {}
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    jax.config.update("jax_enable_compilation_cache", True)
     with monkeypatch.context() as patch:
         patch.setattr(jax.config, "update", made.__setitem__)
         yield made
+    jax.config.update("jax_enable_compilation_cache", False)
 
 
 def test_an_entry_torn_by_a_kill_is_removed(tmp_path, settings):
