@@ -27,6 +27,7 @@ T = TypeVar("T")
 # A compiled call cannot be interrupted, so a CPU's chunks grow only until one takes about this long.
 _CHUNK_SECONDS = 0.25
 _SHAPES_KEPT = 16
+_ALIGNMENT = 64  # In bytes, of XLA's arrays.
 
 
 def sweep(function: Callable[P, T], progress: bool | Callable[[int, int], None] = False) -> Callable[P, T]:
@@ -103,6 +104,13 @@ def _element_kind(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype))
 
 
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty`, at an address where JAX on a CPU can use the array without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _ALIGNMENT)
+
+
 class _Sweep:
     """One call: its inputs and outputs on the host, and the elements that are still to be handed out."""
 
@@ -117,7 +125,7 @@ class _Sweep:
         # They are gathered on the host, and end up on the device.
         room = min(memory.host_bytes(), memory.device_bytes(default_devices()[0]))
         memory.require(f"the outputs of {length:,} elements", length * row_bytes, room, fix)
-        self._outputs = [np.empty((length, *kind.shape), kind.dtype) for kind in element.outputs]
+        self._outputs = [_aligned_empty((length, *kind.shape), kind.dtype) for kind in element.outputs]
         self._waiting, self._finished = range(length), np.zeros(length, bool)
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
@@ -173,7 +181,7 @@ class _Sweep:
         self._finished[rows.start : rows.stop] = True
 
     def _result(self, rows: int) -> Any:
-        # Each output is let go of once JAX has copied it, so that at most one is ever held twice.
+        # Where JAX must copy, each output is let go of at once, so that at most one is ever held twice.
         arrays = [
             restored(jax.block_until_ready(jax.device_put(self._outputs.pop(0)[:rows])), kind)
             for kind in self._element.output_kinds

@@ -1,5 +1,7 @@
 """`jaxsos.sweep`, against `jit(vmap)` and closed forms."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,3 +128,15 @@ def test_under_a_transformation_it_is_vmap():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         jaxsos.sweep(lambda *arrays: sum(arrays))(*arguments)
+
+
+def test_a_cpu_takes_over_the_outputs_without_a_copy(monkeypatch):
+    module, made = importlib.import_module("jaxsos._parallel.sweep"), []
+    empty = module._aligned_empty
+    monkeypatch.setattr(module, "_aligned_empty", lambda *kind: made.append(empty(*kind)) or made[-1])
+    rows = np.arange(3000.0).reshape(-1, 3)
+    outputs = jaxsos.sweep(lambda row: (2 * row, row[0] > 9, row[:0]))(rows)
+    assert [output.unsafe_buffer_pointer() for output in outputs[:2]] == [a.ctypes.data for a in made[:2]]
+    del made[:]
+    np.testing.assert_array_equal(jax.jit(jnp.negative, donate_argnums=0)(outputs[0]), -2 * rows)
+    np.testing.assert_array_equal(outputs[1], rows[:, 0] > 9)
