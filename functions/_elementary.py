@@ -90,7 +90,7 @@ def root(x: Array) -> Array:
 
 
 def power(x: Array, exponent: Any) -> Array:
-    """x^exponent for a finite x ≥ 0 and exponent > 0, with slope 0 at 0. Any other x is not noticed."""
+    """x^exponent for exponent > 0, with slope 0 at 0. Unless 0 ≤ x < ∞, the number is meaningless."""
     zero = x == 0
     return jnp.where(zero, 0, jnp.exp(exponent * log(jnp.where(zero, 1, x))))
 

@@ -44,8 +44,8 @@ def pytest_itemcollected(item):
 
 
 def pytest_collection_modifyitems(items):
-    """The manual's tests are the longest. Last, one of them would keep the other workers waiting."""
-    items.sort(key=lambda item: item.path.name != "test_docs.py")
+    """The conformance tests come in many short groups. At the end, they let the workers finish together."""
+    items.sort(key=lambda item: item.path.name == "test_conformance.py")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -49,7 +49,7 @@ def init(
     open_ = left_open(options)
     if fun is None:
         counts = _take_counts(options)
-        job = pinned(job_without_functions(bounds, key, any(counts), options))
+        job = job_without_functions(bounds, key, any(counts), options)
         return dataclasses.replace(_init_asking(*job, counts), _left_open=open_)
     job = pinned(differentiable(make_job(fun, bounds, key=key, **options)))
     return dataclasses.replace(_init(*job), _recipe=Recipe.of(job.task.functions), _left_open=open_)

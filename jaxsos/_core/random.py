@@ -51,8 +51,8 @@ def seed_from(key: Array, dtype: Any) -> Array:
 class Seeds(NamedTuple):
     """The seeds of some runs, which can stand in for their key.
 
-    On a CPU, JAX's generator takes a fifth of the time to compile a small search. Drawn beforehand by
-    `draw_seeds`, the seeds cost that once for all searches.
+    On a CPU, JAX's generator accounts for about a fifth of a small search's compiling. So the seeds are drawn
+    beforehand by `draw_seeds`, whose compiled code serves many searches.
     """
 
     first: Array  # () The number of the first run.

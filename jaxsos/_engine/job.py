@@ -161,11 +161,7 @@ def differentiable(job: Job) -> Job:
 
 def pinned(job: Job) -> Job:
     """`job`, which now shares no compiled code with callbacks that read other variables."""
-    method = job.method
-    if method._code is not None:
-        method = method._known(method._code.pinned(), method._first_size)
-    task = dataclasses.replace(job.task, functions=job.task.functions.pinned())
-    return job._replace(task=task, method=method)
+    return job._replace(task=dataclasses.replace(job.task, functions=job.task.functions.pinned()))
 
 
 def _require_first_population(max_evals: int, method: Method) -> None:

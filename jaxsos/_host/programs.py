@@ -91,8 +91,9 @@ def show(setup: Setup, position: Packed[Position]) -> Shown:
 
 @_program(2)
 def start(setup: Setup, seeds: Seeds) -> Shown:
-    """The first run of `seeds`, with its first population proposed. They may be those of float32."""
+    """The first run of `seeds`, with its first population proposed."""
     task, method = setup.unpack()
+    # Widened, the two words of a float32 search draw the same numbers as they would there, but in float64.
     run = driver.blank(task, method, seeds._replace(words=seeds.words.astype("uint64")), seeds.first)
     return _shown(task, machine.start(task, method, run))
 

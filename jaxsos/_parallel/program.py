@@ -57,7 +57,7 @@ class Chunk(NamedTuple):
 
 @dataclasses.dataclass
 class Program:
-    """Compiled `stages`. Each returns a pair whose first item is the result."""
+    """The three compiled `stages` each return a pair, whose first item is the result."""
 
     start: Any
     advance: Any
@@ -83,10 +83,11 @@ def is_accelerator(device: Any) -> bool:
 def stages(
     polish: Polish | None, capacity: int, together: bool, exact: bool = False
 ) -> tuple[Callable[..., Any], ...]:
-    """Each stage takes (task, method, chunk as an array, key or runs). A chunk has up to `capacity` runs.
+    """Each stage takes a task, a method and a chunk as an array. Then come a key or `Seeds`, or the runs.
 
-    They go `together` in one `vmap`, or one after another, which a CPU's cache prefers. If the task holds a
-    `Stack` of searches, every array of the runs has a second axis for those. `loop.advance` explains `exact`.
+    A chunk has up to `capacity` runs. They go `together` in one `vmap`, or one after another, which a CPU's
+    cache prefers. If the task holds a `Stack` of searches, every array of the runs has a second axis for
+    those. `loop.advance` explains `exact`.
     """
 
     form = functools.partial(in_form, Form.ACCELERATOR if together else Form.CPU)

@@ -225,7 +225,10 @@ class Functions:
 
     def pinned(self) -> "Functions":
         """These functions, with `Signature.pinned`."""
-        code = dataclasses.replace(self.code, signature=self.code.signature.pinned())
+        if not self.code.signature.cells:
+            return self
+        signature = self.code.signature.pinned(self.retrace().code.signature)
+        code = dataclasses.replace(self.code, signature=signature)
         return Functions(code, self.data, self.constants, self.source, self.retrace)
 
     @property

@@ -1,4 +1,7 @@
-"""Branches that still skip work under `vmap`, where a plain `lax.cond` runs both sides for every run."""
+"""Branches that still skip work under `vmap`, where a plain `lax.cond` runs both sides for every run.
+
+The form for a CPU takes one run at a time, so there they are plain branches.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,8 +17,8 @@ T = TypeVar("T")
 
 
 def largest_of_all_runs(value: Array) -> Array:
-    """`value`; under `vmap`, its maximum over the batch, which is one number and so keeps a branch whole."""
-    return value if on_cpu() else _largest(value)  # A CPU takes one run at a time.
+    """`value`; under `vmap`, its maximum over the runs, which is one number and so keeps a branch whole."""
+    return value if on_cpu() else _largest(value)
 
 
 @jax.custom_batching.custom_vmap

@@ -23,7 +23,7 @@ from jaxsos._xla.fast_trig import fast_trig
 from jaxsos._xla.kernel_pieces import Replaced, holds_switch, in_pieces, in_place
 from jaxsos._xla.keys import key_as_bits
 from jaxsos._xla.plain_forms import LIBRARY_REDUCTION, plain_form
-from jaxsos._xla.platform import Form, in_cpu_kernel, in_form, tunes_cpu
+from jaxsos._xla.platform import Form, in_cpu_kernel, in_form, tunes_cpu, unless_flagged
 from jaxsos._xla.rewrite import CALLS, inner_programs, operations, rewritten, variables_read
 from jaxsos._xla.tracing.capture import USER_SCOPE
 
@@ -63,9 +63,7 @@ def compiler_options(level: int | None = None, holds: Collection[str] = ()) -> d
     # JAX 0.10 still has an older code generator. It compiles three times as fast, but its scatters are slow.
     if VERSION == (0, 10) and "scatter" not in holds:
         options["xla_cpu_use_fusion_emitters"] = False
-    # These would override the user's own flags.
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if f"--{name}" not in flags}
+    return unless_flagged(options)
 
 
 def for_cpu(function: Callable[..., T], *, shardable: bool = False) -> Callable[..., T]:

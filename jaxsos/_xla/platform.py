@@ -7,6 +7,7 @@ A CPU takes runs one after another, and a branch costs it nothing. An accelerato
 import contextlib
 import enum
 import functools
+import os
 import re
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -69,7 +70,14 @@ def accelerator_options(device: Any) -> dict[str, Any]:
     """
     capability = str(getattr(device, "compute_capability", ""))
     lacks_triton = re.fullmatch(r"[1-7]\.\d", capability) is not None
-    return {"xla_gpu_experimental_enable_fusion_autotuner": False} if lacks_triton and may_rewrite() else {}
+    options = {"xla_gpu_experimental_enable_fusion_autotuner": False}
+    return unless_flagged(options) if lacks_triton and may_rewrite() else {}
+
+
+def unless_flagged(options: dict[str, Any]) -> dict[str, Any]:
+    """The compiler options that the user has not set in XLA_FLAGS, which ours would override."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if f"--{name}" not in flags}
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:

@@ -14,6 +14,7 @@ import pytest
 from support import count_compilations
 
 import jaxsos
+from jaxsos._engine import loop
 from jaxsos._engine.evaluation import evaluate
 from jaxsos._engine.job import differentiable, make_job
 from jaxsos._engine.preparation.polish_key import comparable
@@ -223,6 +224,27 @@ def test_each_of_two_equal_callbacks_follows_its_own_variable(prepare):
     if prepare is not as_stepped_state:  # Its first population keeps the values that it had.
         move_second(3.0)
         np.testing.assert_allclose([search().x[0] for search in searches], [1.01, 3], atol=1e-3)
+
+
+def test_states_of_a_function_that_makes_its_own_callback_can_be_stacked():
+    def fun(x):
+        count = len(x)
+        return jax.pure_callback(lambda y: np.sum(y) / count, x[0], x, vmap_method="sequential")
+
+    first, second = (jax.eval_shape(lambda: jaxsos.init(fun, BOX, **DE)) for _ in range(2))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+
+
+@pytest.mark.skipif(not may_rewrite(), reason="the ordinary path traces the form for an accelerator too")
+def test_a_search_is_traced_once_under_every_transformation(monkeypatch):
+    traces, start = [], loop.start
+    monkeypatch.setattr(loop, "start", lambda *inputs: traces.append(1) or start(*inputs))
+
+    def least(centre):
+        return jaxsos.minimize(bowl, [(-5, 5)] * 13, args=(centre,), **DE).fun
+
+    jax.jit(jax.vmap(jax.grad(least))).lower(np.ones(3))
+    assert len(traces) == 1
 
 
 @pytest.mark.skipif(not may_rewrite(), reason="on the ordinary path, a captured number is part of the code")

@@ -92,6 +92,13 @@ def test_only_a_card_without_triton_skips_the_choice_of_kernels(capability):
     jax.jit(jnp.negative).lower(1.0).compile(options)  # XLA refuses an option that it does not know.
 
 
+def test_the_users_own_flag_is_not_overridden(monkeypatch):
+    flags = "--xla_gpu_experimental_enable_fusion_autotuner=true --xla_cpu_prefer_vector_width=128"
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    assert not accelerator_options(SimpleNamespace(compute_capability="7.5"))
+    assert "xla_cpu_prefer_vector_width" not in compiled.compiler_options()
+
+
 @pytest.mark.slow
 def test_the_form_for_a_gpu_is_traced_when_a_program_is_lowered_for_one():
     seen = set()

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsos._xla.compat import is_staging
 from jaxsos._xla.tracing.signature import Signature, jaxpr_signature, trace
 
 # A line search takes far longer to trace than a warm call to run, so one that cannot change is traced once.
@@ -70,5 +71,5 @@ def comparable(polish: Any, x: jax.ShapeDtypeStruct) -> Any:
     if searched and _is_fixed((polish.init, polish.update), set()):
         known[kind] = signature
     keyed = _comparable_type()(optimizer.init, optimizer.update)
-    keyed.signature = signature.pinned()
+    keyed.signature = signature.pinned() if is_staging() else signature
     return keyed

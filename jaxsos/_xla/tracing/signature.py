@@ -70,12 +70,15 @@ class Signature:
         """For a computation that could not be read. It equals no other."""
         return cls("unread", (Same(object()),), (), frozenset({"python"}))
 
-    def pinned(self) -> "Signature":
+    def pinned(self, again: "Signature | None" = None) -> "Signature":
         """One that equals another only if their callbacks read the very same variables.
 
         That is for code which will run again without being compared again, as inside the caller's `jit`.
+        Given the signature of the same function traced `again`, it leaves out the variables that each trace
+        makes anew, since nobody can assign those later.
         """
-        variables = tuple(Same(cell) for cell, _ in self.cells)
+        lasting = {Same(cell) for cell, _ in (again or self).cells}
+        variables = tuple(Same(cell) for cell, _ in self.cells if Same(cell) in lasting)
         return dataclasses.replace(self, variant=self.variant + variables) if variables else self
 
     def __hash__(self) -> int:
