@@ -12,6 +12,7 @@ Release 0.2.0 is taken from this repository's history, and runs on the JAX of th
 """
 
 import argparse
+import functools
 import json
 import statistics
 import subprocess
@@ -58,11 +59,13 @@ def medians(repeats: int, *jobs: Callable[[], Measured]) -> list[Measured]:
 
 
 def first_calls(old: Path, repeats: int) -> Iterator[Row]:
-    for method in ("sos", "adaptive_sos"):
-        for way in ("plain", "jit"):
-            jobs = [lambda tree=tree, words=("first", method, way): job(tree, *words) for tree in (HERE, old)]
-            now, before = medians(repeats, *jobs)
-            yield f"first call of {method}, {way}: now / 0.2.0", now, before
+    cases = [(method, way, "250") for method in ("sos", "adaptive_sos") for way in ("plain", "jit")]
+    # Under jit, the default compiles only the searches that its budget reaches. This one reaches them all.
+    for case in [*cases, ("adaptive_sos", "jit", "10000")]:
+        now, before = medians(
+            repeats, *(functools.partial(job, tree, "first", *case) for tree in (HERE, old))
+        )
+        yield "first call of {}, {}, {} evaluations: now / 0.2.0".format(*case), now, before
 
 
 def sweeps() -> Iterator[Row]:

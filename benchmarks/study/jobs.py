@@ -23,12 +23,12 @@ def timed(work: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
     return result, {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
 
 
-def first(method: str, way: str) -> dict[str, Any]:
-    """So short a search is all tracing and compiling."""
+def first(method: str, way: str, budget: str) -> dict[str, Any]:
+    """So short a search is nearly all tracing and compiling."""
 
     def search(key: Any) -> jaxsos.Result:
-        box = [(-100, 100)] * 30
-        return jaxsos.minimize(lambda x: jnp.sum(x * x), box, key=key, runs=30, method=method, max_evals=250)
+        options = {"key": key, "runs": 30, "method": method, "max_evals": int(budget)}
+        return jaxsos.minimize(lambda x: jnp.sum(x * x), [(-100, 100)] * 30, **options)
 
     return timed(lambda: (jax.jit(search) if way == "jit" else search)(0))[1]
 

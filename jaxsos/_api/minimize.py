@@ -177,7 +177,9 @@ def minimize(
                 f"{'max_seconds' if callback is None else 'callback'} needs Python, so it cannot be used "
                 f"{where}; drop it, or use patience or target, which are compiled"
             )
-        if is_staging() or adjoint is not None:  # The search will run later, or again in a backward pass.
+        if staged := is_staging():
+            job = job._replace(task=dataclasses.replace(job.task, fixed_evals=int(job.task.search_evals)))
+        if staged or adjoint is not None:  # The search will run later, or again in a backward pass.
             job = pinned(job)
         if adjoint is not None:
             return solve_tilted(job, polish, adjoint)

@@ -60,6 +60,8 @@ class Context(NamedTuple):
         noisy: Whether values are random. This is a Python bool.
         has_x0: Whether the first population held the user's starting points. A Python bool too.
         details: In `absorb`, what the phase asked for. In `start`, the constraints, if any phase asks.
+        fixed_evals: `max_evals` as a Python number where the compiled code serves no other budget, as for
+            `minimize` under the caller's `jit`. Otherwise None. It must not change the search.
     """
 
     lower: Array
@@ -76,6 +78,7 @@ class Context(NamedTuple):
     noisy: bool
     has_x0: bool
     details: Details = Details()
+    fixed_evals: int | None = None
 
     @property
     def progress(self) -> Array:

@@ -162,6 +162,7 @@ def _context(task: Task, run: Run, turn: Array | int) -> Context:
         eq_tol=task.eq_tol,
         noisy=task.is_noisy,
         has_x0=task.x0 is not None,
+        fixed_evals=task.fixed_evals,
     )
 
 

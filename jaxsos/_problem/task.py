@@ -88,6 +88,8 @@ class Task:
     snapshots: int = field(default=0, metadata={"static": True})
     keep_population: bool = field(default=False, metadata={"static": True})
     tilt: Tilt | None = None
+    # `search_evals` again, if the caller's `jit` has fixed it.
+    fixed_evals: int | None = field(default=None, metadata={"static": True})
 
     @property
     def dtype(self) -> np.dtype:

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import jaxsos
+from jaxsos._algorithms.adaptive_sos import differential
+from jaxsos._algorithms.adaptive_sos.calendar import calendar
+from jaxsos.extend import Context, Population, Scores
 
 DIM = 5
 BOX = [(-5.0, 5.0)] * DIM
@@ -78,6 +81,33 @@ def test_no_season_knows_where_the_origin_is():
         there.tell(values)
         seen.add(here._search.runs[0].progress.phase)
     assert seen >= {0, 1, 2}
+
+
+@pytest.mark.slow
+def test_a_fixed_budget_leaves_out_only_seasons_that_are_empty():
+    def phase_of_each_evaluation(context):
+        phases, ends = calendar(letters, context)
+        return np.take(phases, np.searchsorted(ends[:-1], np.arange(budget), "right")), len(phases)
+
+    rng, shortened = np.random.default_rng(0), 0
+    for _ in range(100):
+        dim, letters = rng.choice([1, 5, 6, 30, 300]), rng.choice(["mcp", "mcp", "mc", "cp", "mp"])
+        budget = int(rng.choice([300 * dim, 300 * dim + 9, 3000, 3009, rng.integers(10, 400 * dim)]))
+        violation, integer, has_x0 = (True if rng.random() < 0.3 else None for _ in range(3))
+        best, box = Population(None, Scores(0, violation)), np.zeros(dim, np.float32)
+        context = Context(*[box] * 4, best, 0, np.int32(budget), 0, 0, integer, 0, False, bool(has_x0))
+        expected, seasons = phase_of_each_evaluation(context)
+        phases, kept = phase_of_each_evaluation(context._replace(fixed_evals=budget))
+        np.testing.assert_array_equal(phases, expected)
+        shortened += kept < seasons
+    assert 30 < shortened < 70
+
+
+def test_under_jit_a_search_that_the_budget_never_reaches_is_not_traced(monkeypatch):
+    monkeypatch.setattr(differential, "propose", None)
+    jax.eval_shape(lambda: jaxsos.minimize(jnp.sum, BOX, key=0, max_evals=3000))
+    with pytest.raises(TypeError, match="not callable"):
+        jax.eval_shape(lambda: jaxsos.minimize(jnp.sum, BOX, key=0, max_evals=3001))
 
 
 def test_sizes_suit_tiny_budgets_and_many_variables():

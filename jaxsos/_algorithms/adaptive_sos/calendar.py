@@ -28,6 +28,14 @@ _CLOSING_EVALS, _CLOSING_FRACTIONS = 150, (0.03, 0.2)
 _FIRST_SQP, _LAST_SQP = 0.5, 0.15
 
 
+def _is_all_opening(context: Context) -> bool:
+    """Whether the budget is known, while tracing, to leave nothing for the seasons after the opening."""
+    if context.fixed_evals is None:
+        return False
+    only_hops = context.best.scores.violation is None and finishing.hops(context)
+    return context.fixed_evals <= max(_SMALL_BUDGET * len(context.lower), _HOPPING_EVALS * only_hops)
+
+
 def _seasons(context: Context) -> list[tuple[str, Array]]:
     """The seasons in order, each with its fraction of the budget."""
     dim, budget = len(context.lower), context.max_evals.astype(context.lower.dtype)
@@ -74,6 +82,11 @@ def calendar(phases: str, context: Context) -> Calendar:
     # Without CMA-ES every fraction can be 0. The tiny addition then splits the budget evenly.
     totals = [sum(fractions[: count + 1]) + (count + 1) * 1e-9 for count in range(len(fractions))]
     ends = jnp.ceil(jnp.stack(totals) / totals[-1] * context.max_evals.astype(context.lower.dtype))
+    if CMA_ES in phases and _is_all_opening(context):
+        # The other seasons are empty. A search that has none is left out, and so is not compiled.
+        used = {CMA_ES, COORDINATES} if constrained_finish.applies(context) else {CMA_ES}
+        kept = [place for place, letter in enumerate(letters) if letter in used]
+        letters, ends = tuple(letters[place] for place in kept), jnp.stack([ends[place] for place in kept])
     return Calendar(tuple(map(phases.index, letters)), ends.astype("int32"))
 
 
