@@ -14,21 +14,21 @@ jax.config.update("jax_enable_x64", True)
 if not hasattr(jax, "enable_x64"):
     jax.enable_x64 = enable_x64
 
-# The workers already fill the cores, and XLA's older code generator, where it is still there, compiles two or
-# three times as fast. The README's first command runs without these flags, and so does any test if XLA_FLAGS
-# is set, even to nothing.
-_flags = "--xla_cpu_parallel_codegen_split_count=1"
+# The workers already fill the cores, loops compile sooner if they are not unrolled, and XLA's older code
+# generator, where it is still there, compiles two or three times as fast. The README's first command runs
+# without these flags, and so does any test if XLA_FLAGS is set, even to nothing.
+_flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 if jax.__version_info__ < (0, 11):
     _flags += " --xla_cpu_use_fusion_emitters=false"
 elif jax.__version_info__ < (0, 12):
-    _flags += " --xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
+    _flags += ",xla_cpu_disable_new_fusion_emitters"
 os.environ.setdefault("XLA_FLAGS", _flags)
 
 # Under pytest the stack is deep, and JAX would record it for every operation that it lowers.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Tracing makes millions of objects that live on, which the collector would keep walking.
-gc.set_threshold(100_000)
+gc.set_threshold(100_000, 50, 50)
 
 # Even with no folder to keep it in, JAX would hash every program. The command line, in a process of its own,
 # keeps compiled code in the user's cache folder, so tests get their own.

@@ -83,8 +83,9 @@ def test_no_season_knows_where_the_origin_is():
     assert seen >= {0, 1, 2}
 
 
-@pytest.mark.slow
-def test_a_fixed_budget_leaves_out_only_seasons_that_are_empty():
+def test_a_fixed_budget_leaves_out_only_seasons_that_are_empty(monkeypatch):
+    monkeypatch.setitem(calendar.__globals__, "jnp", np)  # Or each of its small steps would be compiled.
+
     def phase_of_each_evaluation(context):
         phases, ends = calendar(letters, context)
         return np.take(phases, np.searchsorted(ends[:-1], np.arange(budget), "right")), len(phases)

@@ -19,6 +19,7 @@ from jaxsos._engine import memory
 from jaxsos._parallel import dispatch
 from jaxsos._parallel import program as _program
 from jaxsos._xla.platform import tunes_cpu
+from jaxsos.experiments._cli.main import main
 
 SCRIPT = """
 import sys, jax, numpy as np, jaxsos
@@ -102,7 +103,7 @@ def test_a_study_stops_cleanly_when_a_process_dies_and_resumes(tmp_path):
     peers = start()
     messages = [peer.communicate(timeout=300)[1] for peer in peers]
     assert [peer.returncode for peer in peers] == [0, 0], messages
-    subprocess.run([*command, "alone"], cwd=tmp_path, check=True)
+    assert main(["study", str(tmp_path / "study.toml"), "--quiet", "--out", str(tmp_path / "alone")]) == 0
     assert (tmp_path / "shared/results.csv").read_text() == (tmp_path / "alone/results.csv").read_text()
 
 
