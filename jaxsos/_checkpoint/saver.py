@@ -17,7 +17,7 @@ from jaxsos._checkpoint import host_searches, settings, states
 from jaxsos._checkpoint.file import File, named, read, write
 from jaxsos._checkpoint.journal import Journal
 from jaxsos._checkpoint.probe import check_probe, probe
-from jaxsos._core.random import seed_from
+from jaxsos._core.random import seed_of_run
 from jaxsos._engine import memory
 from jaxsos._engine.driver import Run
 from jaxsos._engine.job import Job
@@ -212,4 +212,4 @@ def _digest_of_args(args: Any) -> str:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _seeds(key: Array, numbers: Array, dtype: np.dtype) -> Array:
-    return jax.vmap(lambda number: seed_from(jax.random.fold_in(key, number), dtype))(numbers)
+    return jax.vmap(lambda number: seed_of_run(key, number, dtype))(numbers)
